@@ -1,0 +1,85 @@
+"""Design matrices, for many completed datasets at once."""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.expression import Column, Expression, Lookup
+from missing_pipeline.formula.parse import Formula, term_name
+from missing_pipeline.stats.arrays import Floats
+
+MOST_COLUMNS = 500
+
+
+@dataclass(frozen=True)
+class Design:
+    """Columns (b, k, n), their names, and the index in `Formula.terms` of each (-1 for the intercept)."""
+
+    columns: Floats
+    names: tuple[str, ...]
+    term_of: tuple[int, ...]
+
+
+class Coding:
+    """How a formula's factors become columns. It is fixed by one dataset and applied to any other.
+
+    Categories that nobody in the dataset has get no column. A factor is coded against its first level when
+    the model also holds the term without it, and by a column for every level otherwise, as in R.
+    """
+
+    def __init__(self, formula: Formula, lookup: Lookup, subjects: int) -> None:
+        self.formula, self.subjects = formula, subjects
+        factors = {factor: factor.evaluate(lookup) for term in formula.terms for factor in term}
+        self._present = {factor: _present(column) for factor, column in factors.items() if column.levels}
+        spanned = {frozenset(term) for term in formula.terms}
+        has_constant = formula.intercept
+        self._parts: list[tuple[tuple[Expression, str | None], ...]] = []
+        names, term_of = (["Intercept"], [-1]) if formula.intercept else ([], [])
+        for number, term in enumerate(formula.terms):
+            choices: list[list[tuple[Expression, str | None, str]]] = []
+            for factor in term:
+                if factor not in self._present:
+                    choices.append([(factor, None, factor.text)])
+                    continue
+                rest = frozenset(term) - {factor}
+                contrast = rest in spanned if rest else has_constant
+                has_constant |= not rest
+                mark = "T." if contrast else ""
+                levels = self._present[factor][int(contrast) :]
+                choices.append([(factor, level, f"{factor.text}[{mark}{level}]") for level in levels])
+            if len(names) + np.prod([len(choice) for choice in choices], dtype=float) > MOST_COLUMNS:
+                raise InputError(f"The model has more than the limit of {MOST_COLUMNS} coefficients.")
+            for combination in product(*choices):
+                self._parts.append(tuple((factor, level) for factor, level, _ in combination))
+                names.append(":".join(name for _, _, name in combination))
+                term_of.append(number)
+        self.names, self.term_of = tuple(names), tuple(term_of)
+        self.constant = [term_name(term) for number, term in enumerate(formula.terms) if number not in term_of]
+
+    def design(self, lookup: Lookup) -> Design:
+        factors = {factor: factor.evaluate(lookup) for term in self.formula.terms for factor in term}
+        draws = max((len(column.values) for column in factors.values()), default=1)
+        columns = np.ones((draws, len(self.names), self.subjects))
+        for number, part in enumerate(self._parts, int(self.formula.intercept)):
+            columns[:, number] = reduce(np.multiply, (_coded(factors[factor], level) for factor, level in part))
+        return Design(columns, self.names, self.term_of)
+
+    def offset(self, lookup: Lookup) -> Floats | None:
+        """(b, n), or None without offsets."""
+        offsets = [offset.numbers(lookup) for offset in self.formula.offsets]
+        return reduce(np.add, offsets) if offsets else None
+
+
+def _present(column: Column) -> list[str]:
+    counts = np.bincount(column.values.astype(np.intp).ravel(), minlength=len(column.levels))
+    return [level for level, count in zip(column.levels, counts, strict=True) if count]
+
+
+def _coded(column: Column, level: str | None) -> Floats:
+    if level is None:
+        return column.values
+    coded: Floats = (column.values == (column.levels.index(level) if level in column.levels else -1)) * 1.0
+    return coded

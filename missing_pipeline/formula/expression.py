@@ -1,0 +1,209 @@
+"""Arithmetic on columns. The syntax tree is checked against a list and walked; no code is ever run."""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stats.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Column:
+    """Values (b, n) over b completed datasets, with b = 1 when they all agree. Categories are codes."""
+
+    values: Floats
+    levels: tuple[str, ...] = ()
+
+
+Lookup = Callable[[str], Column]
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+}
+_OF_ONE: dict[str, Callable[[Floats], Any]] = {
+    "I": operator.pos,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+}
+_OF_MANY: dict[str, Callable[[list[Floats]], Any]] = {
+    "min": lambda columns: reduce(np.minimum, columns),
+    "max": lambda columns: reduce(np.maximum, columns),
+    "mean": lambda columns: sum(columns) / len(columns),
+}
+FUNCTIONS = ("C", *_OF_ONE, *_OF_MANY)
+MOST_LEVELS = 250
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression. In its tree, every `Name` is a column."""
+
+    text: str
+    tree: ast.expr = field(compare=False, repr=False)
+    names: tuple[str, ...] = field(compare=False, default=())
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(name, ast.Name(name), (name,))
+
+    @classmethod
+    def checked(cls, text: str, tree: ast.expr, quoted: Mapping[str, str]) -> "Expression":
+        """`quoted` gives the column that each stand-in name stands for."""
+        names: list[str] = []
+        return cls(text, _check(tree, quoted, names), tuple(dict.fromkeys(names)))
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    @property
+    def is_factor(self) -> bool:
+        """A column as it stands, or taken as categories."""
+        match self.tree:
+            case ast.Name() | ast.Call(func=ast.Name(id="C"), args=[ast.Name()]):
+                return True
+        return False
+
+    def evaluate(self, lookup: Lookup) -> Column:
+        with np.errstate(all="ignore"):
+            column = _evaluate(self.tree, lookup)
+        if not self.is_column and not np.isfinite(column.values).all():
+            raise InputError(
+                f"'{self.text}' is undefined for some subjects, as the log of a negative number or a division "
+                "by zero is. If imputed values are the cause, set imputation.bounds or imputation.transform."
+            )
+        return column
+
+    def numbers(self, lookup: Lookup) -> Floats:
+        return _numbers(self.evaluate(lookup), self.text)
+
+
+def _dotted(node: ast.expr) -> str | None:
+    """R allows dots in names, so `Solar.R` is a column and never an attribute."""
+    if isinstance(node, ast.Attribute) and (start := _dotted(node.value)):
+        return f"{start}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _check(node: ast.expr, quoted: Mapping[str, str], names: list[str]) -> ast.expr:
+    def inner(child: ast.expr) -> ast.expr:
+        return _check(child, quoted, names)
+
+    if name := _dotted(node):
+        names.append(quoted.get(name, name))
+        return ast.Name(names[-1])
+    match node:
+        case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
+            return node
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(value=str()) as label]):
+            return ast.Compare(inner(left), [op], [label])
+        case ast.Compare(left, [op], [right]) if type(op) in _ARITHMETIC:
+            return ast.Compare(inner(left), [op], [inner(right)])
+        case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+            return ast.BinOp(inner(left), op, inner(right))
+        case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
+            return ast.UnaryOp(op, inner(operand))
+        case ast.BoolOp(op, values):
+            return ast.BoolOp(op, [inner(value) for value in values])
+        case ast.Call(func=ast.Name(id=function), args=args, keywords=[]) if function in FUNCTIONS and (
+            len(args) == 1 or (args and function in _OF_MANY)
+        ):
+            return ast.Call(ast.Name(function), [inner(argument) for argument in args], [])
+    shown = ast.unparse(node)
+    raise InputError(
+        f"'{shown}' is not allowed. A formula holds column names, numbers, + - * / **, single comparisons, "
+        f"and, or, not, and the functions {', '.join(FUNCTIONS)}."
+    )
+
+
+def _numbers(column: Column, text: str) -> Floats:
+    if not column.levels:
+        return column.values
+    try:
+        return np.array([float(level) for level in column.levels])[column.values.astype(np.intp)]
+    except ValueError:
+        raise InputError(
+            f"'{text}' holds labels where a number is needed. Compare it with one: I({text} == 'label')."
+        ) from None
+
+
+def _equals(column: Column, label: str, text: str) -> Floats:
+    known = [level.casefold() for level in column.levels]
+    if label in column.levels:
+        return (column.values == column.levels.index(label)).astype(np.float64)
+    if label.casefold() in known:
+        return (column.values == known.index(label.casefold())).astype(np.float64)
+    raise InputError(f"'{text}' is never '{label}'. Its labels are: {', '.join(column.levels) or 'none'}.")
+
+
+def _categories(column: Column, text: str) -> Column:
+    if column.levels:
+        return column
+    distinct = np.unique(column.values)
+    if len(distinct) > MOST_LEVELS or (len(column.values) > 1 and len(np.unique(column.values[0])) < len(distinct)):
+        raise InputError(
+            f"C({text}) has too many levels, or levels that differ between imputations. "
+            "If the column is categorical, list it under `categorical`."
+        )
+    levels = tuple(f"{value:.15g}" for value in distinct)
+    return Column(np.searchsorted(distinct, column.values).astype(np.float64), levels)
+
+
+def _evaluate(node: ast.expr, lookup: Lookup) -> Column:
+    def number(child: ast.expr) -> Floats:
+        return _numbers(_evaluate(child, lookup), ast.unparse(child))
+
+    match node:
+        case ast.Name(name):
+            return lookup(name)
+        case ast.Constant(int() | float() as value):
+            result = np.array([[float(value)]])
+        case ast.Call(func=ast.Name(id="C"), args=[argument]):
+            return _categories(_evaluate(argument, lookup), ast.unparse(argument))
+        case ast.Call(func=ast.Name(id=function), args=args):
+            columns = [number(argument) for argument in args]
+            result = _OF_MANY[function](columns) if function in _OF_MANY else _OF_ONE[function](columns[0])
+        case ast.Compare(left, [op], [ast.Constant(str() as label)]):
+            same = _equals(_evaluate(left, lookup), label, ast.unparse(left))
+            result = same if isinstance(op, ast.Eq) else 1 - same
+        case ast.Compare(left, [op], [right]) | ast.BinOp(left, op, right):
+            first, second = number(left), number(right)
+            # A comparison with an undefined value is undefined, where NumPy would call it false.
+            result = np.where(np.isnan(first + second), np.nan, _ARITHMETIC[type(op)](first, second))
+        case ast.UnaryOp(op, operand):
+            first = number(operand)
+            result = np.where(np.isnan(first), np.nan, _ARITHMETIC[type(op)](first))
+        case ast.BoolOp(op, values):
+            columns = [number(value) for value in values]
+            result = np.where(np.isnan(sum(columns)), np.nan, reduce(_ARITHMETIC[type(op)], columns))
+        case _:
+            raise AssertionError("the tree was checked when it was parsed")
+    return Column(np.asarray(result, dtype=np.float64))

@@ -1,0 +1,129 @@
+"""From the text of a formula to its response and terms."""
+
+import ast
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.expression import Expression
+
+Term = tuple[Expression, ...]
+
+_LONGEST = 2000
+_MOST_EXPANDED = 5000
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`terms` leave out the intercept, `offset(...)` and the smooths `s(...)`."""
+
+    response: Expression
+    terms: tuple[Term, ...]
+    intercept: bool = True
+    offsets: tuple[Expression, ...] = ()
+    smooths: tuple[Expression, ...] = ()
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The columns on the right side."""
+        parts = [*(factor for term in self.terms for factor in term), *self.offsets, *self.smooths]
+        return tuple(dict.fromkeys(name for part in parts for name in part.names))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.response.names + self.predictors))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+class _Quoting:
+    """Swaps `quoted names` for plain identifiers while the text is parsed, and back afterwards."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > _LONGEST:
+            raise InputError(f"The formula is longer than the limit of {_LONGEST} characters.")
+        names = dict.fromkeys(re.findall(r"`([^`]+)`", text))
+        self.names = {f"quoted_name_{number}_": name for number, name in enumerate(names)}
+        self.text = text
+        for stand_in, name in self.names.items():
+            self.text = self.text.replace(f"`{name}`", stand_in)
+
+    def expression(self, code: str) -> Expression:
+        shown = re.sub(r"quoted_name_\d+_", lambda found: f"`{self.names.get(found[0], found[0])}`", code)
+        try:
+            # R writes powers with a caret, whose precedence in Python is too low to reinterpret afterwards.
+            tree = ast.parse(re.sub(r"""('[^']*'|"[^"]*")|\^""", lambda m: m[1] or "**", code.strip()), mode="eval")
+            return Expression.checked(shown, tree.body, self.names)
+        except (SyntaxError, RecursionError, MemoryError):
+            raise InputError(f"'{shown}' cannot be read. Put backticks around a name with spaces.") from None
+
+
+@lru_cache(maxsize=256)
+def parse_expression(text: str) -> Expression:
+    """One expression, such as an analysis's weights."""
+    quoting = _Quoting(text)
+    return quoting.expression(quoting.text)
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    """Wilkinson's notation: + - * : / and powers of terms, with I(...) around arithmetic."""
+    quoting = _Quoting(text)
+    left, tilde, right = quoting.text.partition("~")
+    if not tilde or not left.strip() or not right.strip():
+        raise InputError("A formula needs a response, a ~ and predictors, as in 'y ~ arm + baseline'.")
+    response = quoting.expression(left.strip())
+    if not response.names:
+        raise InputError("The formula's response names no column.")
+    terms: list[Term] = []
+    special: dict[str, list[Expression]] = {"offset": [], "s": []}
+    intercept = False
+    for factors in _expand(right):
+        if factors == [("1", "literal")]:
+            intercept = True
+        elif any(kind == "literal" for _, kind in factors):
+            raise InputError("A number cannot be a term. Put arithmetic inside I(...).")
+        elif len(factors) == 1 and (found := re.fullmatch(r"(offset|s)\((.*)\)", factors[0][0])):
+            special[found[1]].append(quoting.expression(found[2]))
+        else:
+            terms.append(
+                tuple(
+                    Expression.column(quoting.names.get(code, code)) if kind == "lookup" else quoting.expression(code)
+                    for code, kind in factors
+                )
+            )
+    if not (terms or intercept or special["s"]):
+        raise InputError("The formula has nothing to estimate.")
+    if any(not factor.names for term in terms for factor in term):
+        raise InputError("Every term of a formula must name a column.")
+    return Formula(response, tuple(sorted(terms, key=len)), intercept, tuple(special["offset"]), tuple(special["s"]))
+
+
+def _expand(right: str) -> list[list[tuple[str, str]]]:
+    # Imported here: studies without formulas should not wait for it.
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    # Crossings multiply out before duplicates are removed, so they are bounded before they are expanded.
+    outside = right
+    while (shorter := re.sub(r"\w+\([^()]*\)", "f", outside)) != outside:
+        outside = shorter
+    powers = [int(power) for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d{1,9})", outside)]
+    longest = max((len(run) for run in re.findall(r"[*:/]+", re.sub(r"\*\*|[^*:/+]", "", outside))), default=0)
+    crossed_groups = len(re.findall(r"\)\s*[*:/]", outside))
+    if longest > 6 or crossed_groups > 5 or len(powers) > 1 or (outside.count("+") + 1) ** max(powers, default=1) > 1e5:
+        raise InputError(f"The formula may expand to more than the limit of {_MOST_EXPANDED} terms.")
+    if max(powers, default=1) > 6:
+        raise InputError("Terms can be crossed to the power of 6 at most. Put arithmetic inside I(...).")
+    try:
+        parsed = DefaultFormulaParser(feature_flags=set()).get_terms(right)
+        terms = [[(factor.expr, factor.eval_method.value) for factor in term.factors] for term in parsed.root]
+    except (FormulaicError, SyntaxError, RecursionError, AttributeError, ValueError, TypeError, IndexError) as error:
+        reason = re.split(r"\n| \(tip|\. ", str(error).strip())[0]
+        raise InputError(f"The formula cannot be read: {reason}") from None
+    if len(terms) > _MOST_EXPANDED:
+        raise InputError(f"The formula expands to more than the limit of {_MOST_EXPANDED} terms.")
+    return terms

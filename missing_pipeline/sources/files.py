@@ -1,0 +1,103 @@
+"""From the bytes of a file to a table. The format is told by the content, not by the name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.sources.delimited import read_delimited
+from missing_pipeline.sources.table import Table
+from missing_pipeline.study.sources import Reading
+
+_SAS7BDAT = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
+_MOST_CELLS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A source as it was at one moment. Tables from databases and assets are held as Parquet."""
+
+    name: str
+    content: bytes = field(repr=False)
+
+
+def read_file(file: SourceFile, reading: Reading, wanted: Sequence[str] = ()) -> Table:
+    """`wanted` column names help to find the header and the sheet."""
+    kind = _kind(file)
+    if kind == "text":
+        return read_delimited(file.name, file.content, reading, wanted)
+    try:
+        return _read_binary(file, kind, reading, wanted)
+    except InputError:
+        raise
+    except Exception as error:
+        # The libraries raise a dozen unrelated types for a damaged file, and each means the same to its owner.
+        text = f"{file.name} cannot be read as {kind}: it is damaged or incomplete. Export or copy it again."
+        raise InputError(Problem(text, f"{type(error).__name__}: {error}"[:200])) from None
+
+
+def _kind(file: SourceFile) -> str:
+    content = file.content
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file.name} is an old or password-protected workbook. Save it as plain xlsx or CSV.")
+    if content.startswith((b"**COMPRESSED**", b"\x1f\x8b")):
+        raise InputError(f"{file.name} is compressed, by gzip or PROC CPORT. Unpack it, or export it as XPORT.")
+    old_stata = file.name.lower().endswith(".dta") and content[1:3] in (b"\1\1", b"\2\1")
+    signs = {
+        "Parquet": content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:200]),
+        "xlsx": content.startswith(b"PK\x03\x04"),
+        "xpt": content.startswith(b"HEADER RECORD*******LIB"),
+        "sas7bdat": content[12:32] == _SAS7BDAT,
+        "dta": content.startswith(b"<stata_dta>") or old_stata,
+        "sav": content.startswith((b"$FL2", b"$FL3")),
+    }
+    return next((kind for kind, found in signs.items() if found), "text")
+
+
+def _read_binary(file: SourceFile, kind: str, reading: Reading, wanted: Sequence[str]) -> Table:
+    # Each library is imported when its format turns up, which keeps start-up short.
+    if kind == "Parquet":
+        from pyarrow import parquet
+
+        source = parquet.ParquetFile(pa.BufferReader(file.content))
+        if source.metadata.num_rows * source.metadata.num_columns > _MOST_CELLS:
+            raise InputError(f"{file.name} has more cells than the limit of {_MOST_CELLS:,}.")
+        return Table.from_frame(_from_arrow(source.read()), file.name, reading)
+    if kind == "xlsx":
+        from missing_pipeline.sources.workbook import read_workbook
+
+        return read_workbook(file.name, file.content, reading, wanted)
+    from missing_pipeline.sources.statistical import read_statistical
+
+    return read_statistical(file.name, file.content, kind, reading)
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    flat = [j for j, column in enumerate(table.schema) if not pa.types.is_nested(column.type)]
+    # Nullable integers keep a long subject number exact beside an empty cell.
+    frame: pd.DataFrame = table.select(flat).to_pandas(
+        ignore_metadata=True, types_mapper={pa.int64(): pd.Int64Dtype()}.get
+    )
+    return frame
+
+
+def as_parquet(name: str, data: Any) -> SourceFile:
+    """The snapshot of a pandas or Polars data frame, or of an Arrow table."""
+    from pyarrow import parquet
+
+    try:
+        if isinstance(data, pd.DataFrame):
+            named_index = any(level is not None and level not in data.columns for level in data.index.names)
+            data = data.reset_index(drop=not named_index)
+            mixed = [c for c in data if pd.api.types.infer_dtype(data[c]).startswith("mixed")]
+            data = pa.Table.from_pandas(data.astype(dict.fromkeys(mixed, "str")), preserve_index=False)
+        table = pa.table(data).replace_schema_metadata().combine_chunks()
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        text = f"{name} must be a pandas or Polars data frame, or an Arrow table, with distinct column names."
+        raise InputError(Problem(text, str(error)[:200])) from None
+    sink = pa.BufferOutputStream()
+    parquet.write_table(table, sink)
+    return SourceFile(name, sink.getvalue().to_pybytes())

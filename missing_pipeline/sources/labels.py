@@ -1,0 +1,74 @@
+"""Cells as labels: subjects, arms, visits and categories."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from missing_pipeline.stats.arrays import Integers
+
+# Ordinary, no-break and zero-width spaces, and a stray byte-order mark.
+SPACES = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff"
+
+
+def cell_text(cell: Any) -> str:
+    """A typed cell as the text that a clean file would hold: 4.0 is 4."""
+    if isinstance(cell, float | Decimal | np.floating):
+        return str(int(cell)) if abs(cell) < 1e18 and cell == int(cell) else f"{float(cell):.15g}"
+    if isinstance(cell, datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(cell, bytes):
+        return cell.decode("utf-8", "replace")
+    return cell.isoformat() if isinstance(cell, date) else str(cell)
+
+
+def tidy(text: str) -> str:
+    """Without stray spaces, Excel's ="007" wrapping, or a decomposed spelling of accents."""
+    text = re.sub(f"[{SPACES}]+", " ", unicodedata.normalize("NFC", text)).strip()
+    return wrapped[1] if (wrapped := re.fullmatch(r'="(.*)"', text)) else text
+
+
+def label_key(text: str) -> str:
+    """What two spellings of one label share."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", tidy(text).casefold())
+
+
+def natural_key(text: str) -> tuple[Any, ...]:
+    """Sorts `Week 2` before `Week 10`, and numbers by value."""
+    if re.fullmatch(r"-?\d+(\.\d+)?", text):
+        return 0, [("", float(text))], text
+    return 1, [(word, float(digits or -1)) for word, digits in re.findall(r"(\D*)(\d*)", text.casefold())], text
+
+
+def find(label: str, among: Iterable[str]) -> int | None:
+    """The position of a label, preferring its exact spelling."""
+    labels = list(among)
+    if label in labels:
+        return labels.index(label)
+    keys = [label_key(other) for other in labels]
+    return keys.index(label_key(label)) if label_key(label) in keys else None
+
+
+def factorize(cells: pd.Series) -> tuple[Integers, pd.Index]:
+    """Codes (-1 for an empty cell) and the distinct tidy texts."""
+    codes, distinct = pd.factorize(cells)
+    if pd.api.types.is_integer_dtype(distinct.dtype):
+        return codes, pd.Index(pa.array(distinct.to_numpy()).cast(pa.large_string()), dtype="str")
+    if not isinstance(distinct.dtype, pd.StringDtype):
+        distinct = pd.Index([cell_text(cell) for cell in distinct], dtype="str")
+    texts = pd.Index(distinct, dtype="str")
+    # Python tidies only the few texts that can need it: a million subjects pass in one vectorised test.
+    suspect = np.asarray(pc.match_substring_regex(pa.array(texts), r'[^ -~]|^ | $|  |^$|^="'))
+    if suspect.any() or not isinstance(cells.dtype, pd.StringDtype):
+        cleaned = texts.to_numpy(dtype=object)
+        cleaned[suspect] = [tidy(text) or None for text in cleaned[suspect]]
+        merged, distinct = pd.factorize(cleaned)
+        return np.append(merged, -1)[codes], pd.Index(distinct, dtype="str")
+    return codes, texts

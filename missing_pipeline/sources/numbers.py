@@ -1,0 +1,89 @@
+"""Text as numbers, under a decimal point or a decimal comma, and never by a guess between the two."""
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from missing_pipeline.sources.labels import SPACES, cell_text
+from missing_pipeline.stats.arrays import Floats, Mask
+
+# SAS writes its special missing values as .A to .Z and ._
+_BLANK = r"(?i)^(|\.[a-z_]?|na|n/a|n\.a\.|#n/a|#nv|null|nan|none|<na>|\\n)$"
+_EXPONENT = r"([eE][+-]?\d+)?$"
+_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)" + _EXPONENT
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_GROUP = "[ '\u2019\u00a0\u202f\u2009]"
+_WITH_MARK = {
+    mark: rf"^[+-]?((\d+|[1-9]\d{{0,2}}(({_GROUP}|[{other}])\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)" + _EXPONENT
+    for mark, other in (".,", ",.")
+}
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """Values, NaN where the cell is blank or `unreadable`."""
+
+    values: Floats
+    unreadable: Mask
+
+
+def is_blank(text: str) -> bool:
+    """Would this text be missing in a numeric column?"""
+    return re.match(_BLANK, text) is not None
+
+
+def _matches(texts: Any, pattern: str) -> Mask:
+    return np.asarray(pc.fill_null(pc.match_substring_regex(texts, pattern), False))
+
+
+def is_number(cell: Any) -> bool:
+    return isinstance(cell, int | float | Decimal | np.number)
+
+
+def text_cells(cells: pd.Series) -> Any:
+    """The cells that are not already numbers, as trimmed Arrow strings."""
+    if not isinstance(cells.dtype, pd.StringDtype):
+        cells = pd.Series([None if is_number(c) or c is None or c is pd.NA else cell_text(c) for c in cells], dtype="str")
+    return pc.utf8_trim(pa.array(cells), SPACES)
+
+
+def decimal_marks(texts: Any) -> set[str]:
+    """The marks that some cell proves. `1,234` proves none, and `1,5` proves the comma."""
+    marked = texts.filter(pc.or_(pc.match_substring(texts, ","), pc.match_substring(texts, ".")))
+    if len(marked) > 1000 and not pc.any(pc.match_substring(marked, ",")).as_py():
+        # Without commas, one plain proof settles it, and there is nearly always one near the top.
+        if decimal_marks(marked[:1000]):
+            return {"."}
+    marked = pc.replace_substring(marked, "\u2212", "-")
+    point, comma = _matches(marked, _WITH_MARK["."]), _matches(marked, _WITH_MARK[","])
+    return {mark for mark, proof in ((".", point & ~comma), (",", comma & ~point)) if proof.any()}
+
+
+def ambiguous(texts: Any) -> Mask:
+    """The cells that are one number under a decimal point and another under a decimal comma."""
+    return _matches(texts, _EITHER)
+
+
+def parse_numbers(texts: Any, mark: str) -> Parsed:
+    """Read Arrow strings under one decimal mark."""
+    texts = pc.if_else(pc.equal(texts, ""), None, texts)
+    if mark == ".":
+        try:
+            values = pc.cast(texts, pa.float64()).to_numpy(zero_copy_only=False)
+            return Parsed(np.array(values), np.zeros(len(texts), dtype=bool))
+        except pa.ArrowInvalid:
+            pass
+    blank = np.asarray(pc.is_null(texts)) | _matches(texts, _BLANK)
+    texts = pc.replace_substring(texts, "\u2212", "-")
+    valid = _matches(texts, _WITH_MARK[mark])
+    if mark == "," or not (_matches(texts, _PLAIN) == valid).all():
+        texts = pc.replace_substring_regex(texts, _GROUP + ("|," if mark == "." else r"|\."), "")
+        texts = pc.replace_substring(texts, ",", ".")
+    values = pc.cast(pc.if_else(pa.array(valid), texts, None), pa.float64()).to_numpy(zero_copy_only=False)
+    return Parsed(np.array(values), ~valid & ~blank)

@@ -1,0 +1,71 @@
+"""Everything a run reads, copied once, so that it can be hashed, stored and read again years later."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.sources.cuts import path_of
+from missing_pipeline.sources.files import SourceFile
+from missing_pipeline.study.sources import AssetSource, DatabaseSource
+from missing_pipeline.study.study import Study
+
+# The source files by their role: data, subject_table and events.
+Snapshot = Mapping[str, SourceFile]
+
+LARGEST_FILE = 8_000_000_000
+
+
+def sources_of(study: Study) -> dict[str, str | DatabaseSource | AssetSource | None]:
+    """The sources that the study needs, by role. Only that of the data can be left unnamed."""
+    optional = {"subject_table": study.subject_table, "events": study.events and study.events.source}
+    return {"data": study.source} | {role: source for role, source in optional.items() if source}
+
+
+def read_path(path: Path) -> SourceFile:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a file. Name the data file itself.")
+        before = path.stat()
+        if before.st_size > LARGEST_FILE:
+            raise InputError(f"{path} is larger than the limit of {LARGEST_FILE:,} bytes.")
+        content = path.read_bytes()
+        if path.stat().st_mtime_ns != before.st_mtime_ns or len(content) != before.st_size:
+            raise InputError(f"{path} changed while it was being read. Run again when it is complete.")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    return SourceFile(path.name, content)
+
+
+def fetch(study: Study, role: str, cut: str) -> SourceFile:
+    """One of the study's sources as it is now."""
+    source = sources_of(study)[role]
+    if isinstance(source, str):
+        return read_path(path_of(study, source, cut))
+    if isinstance(source, DatabaseSource):
+        from missing_pipeline.sources.database import read_database
+
+        return read_database(source, study.folder)
+    if isinstance(source, AssetSource):
+        raise InputError(f"The source is the asset '{source.asset}'. Materialise the study in Dagster, or give --data.")
+    raise InputError(f"The study '{study.name}' has no `source`. Add one, or give --data.")
+
+
+def take_snapshot(study: Study, cut: str, data: SourceFile | None = None) -> Snapshot:
+    """All the sources. `data` stands in for the main one."""
+    return {role: data if data and role == "data" else fetch(study, role, cut) for role in sources_of(study)}
+
+
+def file_hash(file: SourceFile) -> str:
+    return hashlib.sha256(file.content).hexdigest()
+
+
+def data_hash(hashes: Mapping[str, str]) -> str:
+    """Of one file, its own SHA-256, so that `sha256sum` can confirm it. Of several, a hash of theirs."""
+    if len(hashes) == 1:
+        return hashes["data"]
+    return hashlib.sha256(repr(sorted(hashes.items())).encode()).hexdigest()
+
+
+def snapshot_hash(snapshot: Snapshot) -> str:
+    return data_hash({role: file_hash(file) for role, file in snapshot.items()})

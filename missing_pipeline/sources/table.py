@@ -1,0 +1,201 @@
+"""A table as it was read, whose columns are interpreted on request. Faults are gathered, not raised."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.sources import numbers
+from missing_pipeline.sources.dates import parse_date
+from missing_pipeline.sources.labels import cell_text, factorize, find, label_key, natural_key, tidy
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
+from missing_pipeline.study.base import suggestion
+from missing_pipeline.study.sources import Reading
+
+MOST_FILE_COLUMNS = 10_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """Raw `columns` under `header`. `lines` gives each row's number as the user's editor shows it."""
+
+    name: str
+    header: tuple[str, ...]
+    columns: tuple[pd.Series, ...]
+    lines: Integers
+    reading: Reading
+    # The decimal mark to assume when no cell proves one. A semicolon file gives no reason to assume any.
+    usual_mark: str | None = "."
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    problems: list[Problem] = field(default_factory=list)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, name: str, reading: Reading) -> Self:
+        if any(level is not None and level not in frame.columns for level in frame.index.names):
+            frame = frame.reset_index(allow_duplicates=True)
+        header = tuple(tidy(cell_text(column)) for column in frame.columns)
+        return cls(name, header, tuple(cells for _, cells in frame.items()), np.arange(1, len(frame) + 1), reading)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, column: object) -> bool:
+        return isinstance(column, str) and find(column, self.header) is not None
+
+    def lacks(self, column: str, key: str) -> Problem:
+        """The complaint that the setting `key` names a column that is not here."""
+        names = [name for name in self.header if name]
+        hint = suggestion(column, names)
+        text = f"{self.name} has no column '{column}', which `{key}` names.{hint or ' Correct the name.'}"
+        # If the header row was not found, these "names" are a subject's values.
+        return Problem(text, "" if hint else "its columns: " + ", ".join(names[:30]))
+
+    def cells(self, column: str) -> pd.Series:
+        same = [j for j, name in enumerate(self.header) if name == column]
+        same = same or [j for j, name in enumerate(self.header) if label_key(name) == label_key(column)]
+        if len(same) > 1:
+            raise InputError(f"{self.name} has {len(same)} columns called '{column}'. Rename all but one.")
+        return self.columns[same[0]]
+
+    def take(self, rows: Mask) -> Self:
+        if rows.all():
+            return self
+        return replace(self, columns=tuple(cells[rows] for cells in self.columns), lines=self.lines[rows])
+
+    def blank_rows(self, among: Mask) -> Mask:
+        """Which of these rows are empty in every column."""
+        blank = among.copy()
+        for cells in self.columns:
+            blank[blank] = factorize(cells[blank])[0] < 0
+        return blank
+
+    def locate(self, rows: Mask, column: str, fault: str, private: str = "") -> Problem:
+        """A fault that names the first few of these rows, with their contents kept private."""
+        lines = self.lines[rows]
+        listed = ", ".join(map(str, lines[:5])) + (f" and {len(lines) - 5} more" if len(lines) > 5 else "")
+        cells = self.cells(column).iloc[np.flatnonzero(rows)[:5]].dropna()
+        found = ", ".join(dict.fromkeys(f"'{cell_text(cell)[:40]}'" for cell in cells if cell_text(cell).strip()))
+        text = f"{self.name}, row{'s' * (len(lines) > 1)} {listed}, column '{column}': {fault}"
+        return Problem(text, private or (found and f"found {found}"))
+
+    def complain(self, rows: Mask, column: str, fault: str, private: str = "") -> None:
+        if rows.any():
+            self.problems.append(self.locate(rows, column, fault, private))
+
+    def is_labelled(self, column: str) -> bool:
+        """Does the file itself say that the column holds categories?"""
+        cells = self.cells(column)
+        labels = self.labels_of_codes(column)
+        return isinstance(cells.dtype, pd.CategoricalDtype) or bool(labels and cells.dropna().isin(labels).all())
+
+    def labels_of_codes(self, column: str) -> Mapping[Any, str]:
+        """Stata's or SPSS's value labels."""
+        position = find(column, self.value_labels)
+        return {} if position is None else list(self.value_labels.values())[position]
+
+    def labels(self, column: str, missing: Iterable[str] = ()) -> tuple[Integers, tuple[str, ...]]:
+        """Codes (-1 for missing) and labels in natural order. Spellings of one label are merged."""
+        codes, distinct = factorize(self.cells(column))
+        absent = {label_key(code) for code in missing}
+        named = {cell_text(code): tidy(label) for code, label in self.labels_of_codes(column).items()}
+        counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
+        spellings: dict[str, list[tuple[int, str, int]]] = {}
+        for code, raw in enumerate(distinct):
+            text = named.get(raw, raw)
+            if not absent & {label_key(raw), label_key(text)}:
+                key = text if self.reading.match_case else label_key(text)
+                # A whole number reads the same whether it was written 4 or 4.0.
+                spellings.setdefault(key, []).append((-counts[code], key if key.isdigit() else text, code))
+        groups = sorted(spellings.values(), key=lambda group: natural_key(min(group)[1]))
+        recode = np.full(len(distinct) + 1, -1)
+        for new, group in enumerate(groups):
+            recode[[code for _, _, code in group]] = new
+        if merged := [texts for group in groups if len(texts := sorted({text for _, text, _ in group})) > 1]:
+            notices.warn(
+                f"{self.name}, column '{column}': labels that differ only in letter case were taken as one. "
+                "Set read.match_case to keep them apart.",
+                "; ".join(" = ".join(texts) for texts in merged[:5]),
+            )
+        return recode[codes], tuple(min(group)[1] for group in groups)
+
+    def matches(self, column: str, wanted: Sequence[str]) -> Mask:
+        """The rows that hold one of these values. An empty value matches an empty cell."""
+        codes, distinct = factorize(self.cells(column))
+        keys = {label_key(value) for value in wanted}
+        named = {cell_text(code): label for code, label in self.labels_of_codes(column).items()}
+        found = [bool(keys & {label_key(text), label_key(named.get(text, text))}) for text in [*distinct, ""]]
+        return np.array(found)[codes]
+
+    def numbers(self, column: str, missing: Sequence[str] = ()) -> numbers.Parsed:
+        """The column as numbers, with the `missing` codes blanked."""
+        cells = self.cells(column)
+        if pd.api.types.is_numeric_dtype(cells.dtype) and not pd.api.types.is_complex_dtype(cells.dtype):
+            values = cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+            parsed = numbers.Parsed(values, np.zeros(len(cells), dtype=bool))
+        else:
+            texts = numbers.text_cells(cells)
+            parsed = numbers.parse_numbers(texts, self._mark(column, texts))
+            if not isinstance(cells.dtype, pd.StringDtype):
+                typed = np.array([numbers.is_number(cell) for cell in cells], dtype=bool)
+                parsed.values[typed] = [float(cell) for cell in cells[typed]]
+        for code in missing:
+            try:
+                parsed.values[parsed.values == float(code)] = np.nan
+            except ValueError:
+                parsed.unreadable[parsed.unreadable] = ~self.take(parsed.unreadable).matches(column, [code])
+        return parsed
+
+    def _mark(self, column: str, texts: Any) -> str:
+        if self.reading.decimal:
+            return self.reading.decimal
+        proven = numbers.decimal_marks(texts)
+        if len(proven) == 1:
+            return proven.pop()
+        doubtful = numbers.ambiguous(texts)
+        if not doubtful.any():
+            # With both marks in one column, the cells that use the comma are reported as unreadable.
+            return "."
+        if not proven:
+            others = (numbers.text_cells(c) for c in self.columns if not pd.api.types.is_numeric_dtype(c.dtype))
+            proven = set().union(*map(numbers.decimal_marks, others))
+            if len(proven) == 1:
+                return proven.pop()
+            if self.usual_mark and not proven and "," not in "".join(texts.filter(doubtful).to_pylist()):
+                return self.usual_mark
+        self.complain(doubtful, column, 'the mark could be decimal or separate thousands. Set read.decimal: "." or ",".')
+        return "."
+
+    def dates(self, column: str) -> Floats:
+        """The column as ordinal days, NaN where empty."""
+        codes, distinct = factorize(self.cells(column))
+        orders = [self.reading.date_order] if self.reading.date_order else ["dmy", "mdy"]
+        readings = [[parse_date(text, order) for text in distinct] for order in orders]
+        readings.sort(key=lambda dates: dates.count(None))
+        if readings[0].count(None) == readings[-1].count(None):
+            differs = [first != second for first, second in zip(readings[0], readings[-1], strict=True)]
+            fault = "the day and the month could be either way round. Set read.date_order: dmy or mdy."
+            self.complain(np.array([*differs, False])[codes], column, fault)
+        bad = [day is None and not numbers.is_blank(text) for day, text in zip(readings[0], distinct, strict=True)]
+        self.complain(np.array([*bad, False])[codes], column, "this is not a whole date. Write it as 2026-01-31.")
+        return np.array([*(day.toordinal() if day else np.nan for day in readings[0]), np.nan])[codes]
+
+
+def header_position(rows: Sequence[Sequence[str]], wanted: Sequence[str], reading: Reading) -> tuple[int, tuple[int, int]]:
+    """Which of the first rows is the header, and how good a header it is.
+
+    It is the row with most of the `wanted` names; failing that, the first that is about as full as any.
+    """
+    keys = {label_key(name) for name in wanted}
+    hits = [len(keys & {label_key(cell) for cell in row[:MOST_FILE_COLUMNS]}) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if reading.header_row:
+        position = min(reading.header_row, len(rows)) - 1
+    elif max(hits):
+        position = hits.index(max(hits))
+    else:
+        position = next(j for j, count in enumerate(filled) if count >= 0.75 * max(filled))
+    return position, (hits[position], filled[position])

@@ -1,0 +1,108 @@
+"""Excel workbooks."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pandas as pd
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.sources.labels import cell_text, find, tidy
+from missing_pipeline.sources.table import MOST_FILE_COLUMNS, Table, header_position
+from missing_pipeline.study.sources import Reading
+
+LARGEST_UNPACKED = 500_000_000
+_MOST_CELLS = 30_000_000
+_MOST_ROWS = 1_048_576
+
+
+def read_workbook(name: str, content: bytes, reading: Reading, wanted: Sequence[str]) -> Table:
+    """The sheet that `read.sheet` names, or else the only one that has the wanted columns."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED:
+            raise InputError(f"{name} unpacks to more than the limit of {LARGEST_UNPACKED:,} bytes. Save it as CSV.")
+        has_formulas = any(
+            _mentions_formula(archive, member) for member in archive.namelist() if "worksheets/" in member
+        )
+    with warnings.catch_warnings():
+        # openpyxl remarks on styles and extensions, none of which bears on values.
+        warnings.simplefilter("ignore", UserWarning)
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheet, position = _choose_sheet(name, book, reading, wanted)
+        name = f"{name}, sheet '{sheet.title}'"
+        rows = _rows(name, sheet, position)
+        header = tuple(tidy(cell_text(cell)) if cell is not None else "" for cell in next(rows)[1])
+        if len(header) > MOST_FILE_COLUMNS:
+            raise InputError(f"{name} has more columns than the limit of {MOST_FILE_COLUMNS:,}.")
+        body = {line: row[: len(header)] for line, row in rows}
+        if has_formulas:
+            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet.title]
+            _refuse_uncalculated(name, sheet, formulas)
+    if len(body) * len(header) > _MOST_CELLS:
+        raise InputError(f"{name} has more cells than the limit of {_MOST_CELLS:,}. Save it as CSV.")
+    columns = tuple(
+        pd.Series([row[j] if j < len(row) else None for row in body.values()], dtype=object) for j in range(len(header))
+    )
+    return Table(name, header, columns, np.array(list(body), dtype=np.intp), reading)
+
+
+def _mentions_formula(archive: zipfile.ZipFile, member: str) -> bool:
+    with archive.open(member) as file:
+        tail = b""
+        while chunk := file.read(2**20):
+            if any(mark in tail + chunk for mark in (b"<f>", b"<f ", b":f>")):
+                return True
+            tail = chunk[-3:]
+    return False
+
+
+def _choose_sheet(name: str, book: Any, reading: Reading, wanted: Sequence[str]) -> tuple[Any, int]:
+    sheets = book.worksheets
+    titles = [sheet.title for sheet in sheets]
+    if reading.sheet and len(sheets) > 1:
+        if (chosen := find(reading.sheet, titles)) is None:
+            raise InputError(f"{name} has no sheet '{reading.sheet}'. Set read.sheet to one of: {', '.join(titles)}.")
+        sheets = [sheets[chosen]]
+    found = []
+    for sheet in sheets:
+        # A sheet's declared size is often wrong, and trusting it would cut the data short.
+        sheet.reset_dimensions()
+        top = islice(sheet.iter_rows(values_only=True), max(100, reading.header_row or 0))
+        rows = [["" if cell is None else cell_text(cell) for cell in row] for row in top]
+        if any(any(row) for row in rows):
+            position, (hits, filled) = header_position(rows, wanted, reading)
+            found.append((hits if wanted else filled, sheet, position))
+    if not found:
+        raise InputError(f"{name} is empty. Export the data again.")
+    best = [entry for entry in found if entry[0] == max(score for score, _, _ in found)]
+    if len(best) > 1:
+        candidates = ", ".join(sheet.title for _, sheet, _ in best)
+        raise InputError(f"{name} has several sheets that could hold the data: {candidates}. Set read.sheet.")
+    return best[0][1:]
+
+
+def _rows(name: str, sheet: Any, position: int) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    cells = 0
+    for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells += len(row)
+        if cells > _MOST_CELLS or line > _MOST_ROWS:
+            raise InputError(f"{name} has more cells than the limit of {_MOST_CELLS:,}. Save it as CSV.")
+        if line == position + 1 or (line > position and any(cell is not None for cell in row)):
+            yield line, tuple(row)
+
+
+def _refuse_uncalculated(name: str, values: Any, formulas: Any) -> None:
+    """A formula that was never calculated has no stored value, and would pass for a missing one."""
+    formulas.reset_dimensions()
+    for stored, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        for value, formula in zip(stored, written, strict=True):
+            if formula.data_type == "f" and value.value is None and value.data_type == "n":
+                raise InputError(
+                    f"{name}, cell {formula.coordinate}: the formula has no calculated value. "
+                    "Open the workbook in a spreadsheet program and save it again."
+                )

@@ -1,0 +1,1 @@
+"""The six stages as plain functions, each beside its pandera schemas."""

@@ -1,0 +1,112 @@
+"""Table schemas: how they are written down, and the gate that every stage's output passes."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pandera.pandas as pa
+from pandera.errors import SchemaError, SchemaErrors
+
+from missing_pipeline.errors import SchemaViolationError
+from missing_pipeline.stats.arrays import Integers
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+def rule(name: str, holds: Callable[[Any], Any]) -> pa.Check:
+    """A named check of a whole column or table. It gives one verdict, so no value is ever quoted."""
+    return pa.Check(lambda data: bool(np.all(holds(data))), name=name, ignore_na=False)
+
+
+def _within(name: str, holds: Callable[[Any], Any]) -> pa.Check:
+    # Whether a value may be absent is the column's own rule.
+    return rule(name, lambda column: holds(values := column.to_numpy(np.float64, na_value=np.nan)) | np.isnan(values))
+
+
+FINITE = _within("finite", np.isfinite)
+POSITIVE = _within("positive", lambda values: values > 0)
+NOT_NEGATIVE = _within("not negative", lambda values: values >= 0)
+SHARE = _within("between 0 and 1", lambda values: (values >= 0) & (values <= 1))
+
+
+def text(description: str, *, optional: bool = False) -> pa.Column:
+    return pa.Column(pd.StringDtype(na_value=np.nan), nullable=optional, description=description)
+
+
+def category(description: str, *, optional: bool = False) -> pa.Column:
+    """Text in a table that can have millions of rows."""
+    return pa.Column("category", nullable=optional, description=description)
+
+
+def number(description: str, *checks: pa.Check, optional: bool = False) -> pa.Column:
+    return pa.Column("float64", list(checks), nullable=optional, description=description)
+
+
+def count(description: str, *, optional: bool = False) -> pa.Column:
+    return pa.Column("Int64" if optional else "int64", nullable=optional, description=description)
+
+
+def flag(description: str) -> pa.Column:
+    return pa.Column("bool", description=description)
+
+
+def schema(
+    name: str, description: str, columns: dict[str, pa.Column], *checks: pa.Check, key: Sequence[str] = ()
+) -> pa.DataFrameSchema:
+    """A table with exactly these columns, and one row for each `key`."""
+    unique = [rule(f"one row per {', '.join(key)}", lambda table: _is_unique(table, key))] if key else []
+    return pa.DataFrameSchema(columns, [*checks, *unique], strict=True, name=name, description=description)
+
+
+def _is_unique(table: pd.DataFrame, key: Sequence[str]) -> bool:
+    return len(set(zip(*(table[column].to_numpy(object, na_value=None) for column in key), strict=True))) == len(table)
+
+
+def guard(table: pd.DataFrame, expected: pa.DataFrameSchema, *checks: pa.Check) -> pd.DataFrame:
+    """The table, if it meets its schema and these further checks."""
+    if checks:
+        expected = pa.DataFrameSchema(expected.columns, [*expected.checks, *checks], strict=True, name=expected.name)
+    try:
+        expected.validate(table, lazy=True, inplace=True)
+    except SchemaErrors as errors:
+        broken = list(dict.fromkeys(map(_describe, errors.schema_errors)))
+    else:
+        return table
+    # Raised outside the handler: pandera's error quotes values, and must not travel along as the cause.
+    raise SchemaViolationError(f"The table '{expected.name}' breaks its schema: {'; '.join(broken)}.")
+
+
+def _describe(error: SchemaError) -> str:
+    check = error.check.name if isinstance(error.check, pa.Check) else str(error.check)
+    return f"{error.schema.name}: {check}" if isinstance(error.schema, pa.Column) else str(check)
+
+
+def typed(columns: Mapping[str, Any], expected: pa.DataFrameSchema) -> pd.DataFrame:
+    """These columns in the schema's order and types."""
+    arrays = {}
+    for name, column in expected.columns.items():
+        dtype = column.dtype.type
+        if isinstance(dtype, np.dtype):
+            arrays[name] = np.asarray(columns[name], dtype=dtype)
+        elif isinstance(dtype, pd.CategoricalDtype):
+            arrays[name] = pd.Series(columns[name]).astype("category").array
+        else:
+            arrays[name] = pd.array(columns[name], dtype=dtype)
+    return pd.DataFrame(arrays, copy=False)
+
+
+def build(rows: Iterable[Mapping[str, Any]], expected: pa.DataFrameSchema) -> pd.DataFrame:
+    """A guarded table from rows. A key that a row lacks is empty."""
+    rows = list(rows)
+    return guard(typed({name: [row.get(name) for row in rows] for name in expected.columns}, expected), expected)
+
+
+def coded(codes: Integers, labels: Sequence[str] | pd.Index) -> pd.Categorical:
+    """A categorical column from codes, with -1 for empty."""
+    return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(pd.Index(labels, dtype="str")), validate=False)
+
+
+def codes_of(column: pd.Series) -> Integers:
+    codes: Integers = column.array.codes  # type: ignore[attr-defined]
+    return codes

@@ -1,0 +1,1 @@
+"""Stage 1: from tables as they were read to a validated trial."""

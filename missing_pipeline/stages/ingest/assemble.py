@@ -1,0 +1,185 @@
+"""The study's columns, found, read and put together as a trial."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, Problem, raise_any
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.sources.labels import find, label_key
+from missing_pipeline.sources.numbers import is_blank
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stages.ingest.columns import analysis_columns, check_columns
+from missing_pipeline.stages.ingest.events import read_events
+from missing_pipeline.stages.ingest.follow_up import find_ongoing
+from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
+from missing_pipeline.stages.ingest.variables import read_labels, read_variable
+from missing_pipeline.stages.ingest.visits import spread_visits
+from missing_pipeline.stages.trial import SubjectEvents, Trial
+from missing_pipeline.stats.arrays import Integers, Mask
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.stats.patterns import last_observed
+from missing_pipeline.study.study import Study
+
+_MOST_ARMS = 50
+_CONTROL = re.compile(r"(?i)placebo|control|^pbo$|sham|vehicle")
+
+
+def assemble(tables: Mapping[str, Table], study: Study, cut: str | None = None) -> Trial:
+    """From the tables `data` and, where the study has them, `subject_table` and `events`.
+
+    Faults are gathered, so that one error lists all that can be seen.
+    """
+    problems: list[Problem] = []
+    tables = {role: replace(table, problems=problems) for role, table in tables.items()}
+    check_columns(tables, study)
+    try:
+        trial = _assemble(tables, study, cut, problems)
+    except InputError as error:
+        raise InputError(*dict.fromkeys([*problems, *error.problems])) from None
+    raise_any(problems)
+    return trial
+
+
+def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, problems: list[Problem]) -> Trial:
+    records = Records(tables["data"], tables.get("subject_table"), study)
+
+    def read(name: str, outcome: bool = False) -> Column:
+        return records.per_subject(name, partial(read_variable, column=name, study=study, outcome=outcome))
+
+    arm, arms = _read_arms(records)
+    roles = dict.fromkeys(study.covariates, "covariate") | dict.fromkeys(study.auxiliary, "auxiliary")
+    columns = {name: read(name) for name in roles}
+    if study.visit:
+        visits, outcomes = spread_visits(records)
+    else:
+        visits, outcomes = study.visits or ((study.outcome,) if study.outcome else ()), {}
+    if study.baseline and study.baseline not in visits:
+        roles = {study.baseline: "baseline"} | roles
+        columns[study.baseline] = outcomes.get(study.baseline) or read(study.baseline)
+    outcomes = _on_one_scale({visit: outcomes.get(visit) or read(visit, outcome=True) for visit in visits}, study)
+    modelled, extras = analysis_columns(records, [*roles, *visits], visits)
+    roles |= dict.fromkeys(modelled, "variable")
+    columns |= {name: read(name) for name in modelled}
+    extra_columns = {name: read(name) for name in extras}
+
+    ongoing, events = np.zeros(len(arm), dtype=bool), None
+    if visits:
+        last = last_observed(~np.isnan(np.concatenate([column.values for column in outcomes.values()])).T)
+        ongoing = find_ongoing(records, visits, last, cut)
+        events = read_events(records, tables.get("events"), visits, last, ongoing)
+        if events and not (study.follow_up and study.follow_up.status):
+            ongoing &= events.visit > last + 1
+        if ongoing.any() and int(study.baseline == visits[0]) <= last.max() < len(visits) - 1:
+            visits, ongoing, events = _without_future_visits(visits, last, ongoing, events)
+    if shared := [visit for visit in visits if find(visit, roles) is not None]:
+        raise InputError(f"'{shared[0]}' is both a visit and a covariate. Rename one of them.")
+    variables = {name: _binary_as_labels(name, columns[name], study) for name in roles}
+    variables |= {visit: outcomes[visit] for visit in visits}
+    if not problems:
+        problems += _uninformative(variables, visits, records)
+    panel = Panel(
+        np.concatenate([column.values for column in variables.values()]).T,
+        tuple(variables),
+        tuple(column.levels for column in variables.values()),
+        len(visits),
+        arm,
+        arms,
+    )
+    visit_roles = ("baseline" if visit == study.baseline else "outcome" for visit in visits)
+    all_roles = (*roles.values(), *visit_roles)
+    return Trial(records.subjects, panel, all_roles, study.arm, study.outcome_name, ongoing, events, extra_columns)
+
+
+def _read_arms(records: Records) -> tuple[Integers, tuple[str, ...]]:
+    """Codes with the reference first."""
+    study, column = records.study, records.study.arm
+    if column is None:
+        return np.zeros(len(records.subjects), dtype=np.intp), ()
+    found = records.per_subject(column, partial(read_labels, column=column), "A subject belongs to one arm.")
+    labels = list(found.levels)
+    records.complain(np.isnan(found.values[0]), column, "the subject has no arm. Fill it in, or filter with `where`.")
+    if not 0 < len(labels) <= _MOST_ARMS:
+        raise InputError(f"Column '{column}' has {len(labels)} arms, and the limit is {_MOST_ARMS}. Check `arm`.")
+    if doubtful := [label for label in labels if is_blank(label) and label.casefold() != "none"]:
+        notices.warn(f"Column '{column}': '{doubtful[0]}' is taken as an arm. If it means unknown, correct the data.")
+    if study.reference is None:
+        reference = next((code for code, label in enumerate(labels) if _CONTROL.search(label)), 0)
+        if len(labels) > 1:
+            notices.warn(f"No `reference` is set, so the arms are compared with '{labels[reference]}'.")
+    elif (position := find(study.reference, labels)) is None:
+        raise InputError(
+            f"{records.data.table.name}, column '{column}' has no arm '{study.reference}'. "
+            f"Set `reference` to one of: {', '.join(labels)}."
+        )
+    else:
+        reference = position
+    order = [reference, *(code for code in range(len(labels)) if code != reference)]
+    codes = np.argsort(order)[np.nan_to_num(found.values[0]).astype(np.intp)]
+    return codes, tuple(labels[code] for code in order)
+
+
+def _is_binary(name: str, columns: list[Column], study: Study) -> bool:
+    if find(name, study.continuous) is not None or any(column.levels for column in columns):
+        return False
+    for part in (slice(50), slice(None)):
+        values = np.concatenate([column.values[0, part] for column in columns])
+        if not ((values == 0) | (values == 1) | np.isnan(values)).all():
+            return False
+    return bool((values == 0).any() and (values == 1).any())
+
+
+def _binary_as_labels(name: str, column: Column, study: Study) -> Column:
+    """An incomplete 0/1 variable is imputed as 0 or 1."""
+    binary = _is_binary(name, [column], study) and np.isnan(column.values).any()
+    return Column(column.values, ("0", "1")) if binary else column
+
+
+def _on_one_scale(outcomes: dict[str, Column], study: Study) -> dict[str, Column]:
+    """Every visit of a categorical outcome has the same levels."""
+    columns = list(outcomes.values())
+    if columns and _is_binary(study.outcome_name, columns, study):
+        return {visit: Column(column.values, ("0", "1")) for visit, column in outcomes.items()}
+    labelled = [visit for visit, column in outcomes.items() if column.levels]
+    if not labelled:
+        return outcomes
+    if any(not column.levels and not np.isnan(column.values).all() for column in columns):
+        raise InputError(
+            f"Visit '{labelled[0]}' holds labels, and other visits hold numbers. Correct it, or list its text under "
+            f"`missing_codes`. If the outcome is categorical, list '{study.outcome_name}' under `categorical`."
+        )
+    levels = merge_levels(columns, study.read.match_case)
+    return {visit: Column(recode(c, levels, study.read.match_case)[None], levels) for visit, c in outcomes.items()}
+
+
+def _without_future_visits(
+    visits: tuple[str, ...], last: Integers, ongoing: Mask, events: SubjectEvents | None
+) -> tuple[tuple[str, ...], Mask, SubjectEvents | None]:
+    reached = int(last.max()) + 1
+    notices.warn(f"Nobody has reached {', '.join(visits[reached:])} yet, so this cut is analysed up to {visits[reached - 1]}.")
+    if events:
+        early = events.visit < reached
+        reason = Column(np.where(early, events.reason.values, np.nan), events.reason.levels)
+        events = SubjectEvents(np.minimum(events.visit, reached), np.where(early, events.assumption, -1), reason)
+    return visits[:reached], ongoing & (last < reached - 1), events
+
+
+def _uninformative(variables: dict[str, Column], visits: tuple[str, ...], records: Records) -> list[Problem]:
+    source, problems = records.data.table.name, []
+    for name, column in variables.items():
+        low, high = np.fmin.reduce(column.values[0]), np.fmax.reduce(column.values[0])
+        if np.isnan(low) and name in visits:
+            seen = records.data.table.labels(records.study.visit)[1] if records.study.visit else ()
+            others = [label for label in seen if label_key(label) not in map(label_key, visits)][:10]
+            hint = f" The data also have the visits: {', '.join(others)}." if others else ""
+            problems.append(f"{source}: nobody has a value at visit '{name}'. Leave it out of `visits`.{hint}")
+        elif np.isnan(low):
+            problems.append(f"{source}, column '{name}' is empty. Leave it out of the study.")
+        elif low == high and not (name in visits and column.levels):
+            kind = "visit" if name in visits else "column"
+            problems.append(f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study.")
+    return [Problem(text) for text in problems]

@@ -1,0 +1,84 @@
+"""Which columns a study needs, and whether its tables have them."""
+
+from collections.abc import Mapping, Sequence
+
+from missing_pipeline.errors import raise_any
+from missing_pipeline.sources.labels import find, label_key
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stages.ingest.records import Records
+from missing_pipeline.study.base import suggestion
+from missing_pipeline.study.study import Study
+
+
+def _needed(study: Study) -> dict[str, list[tuple[str, str | None]]]:
+    """(setting, column) by where the column must be: in a named table, or in `either` data or subject table."""
+    follow_up, events = study.follow_up, study.events
+    either = [("arm", study.arm)]
+    either += [(key, column) for key in ("covariates", "auxiliary", "where") for column in getattr(study, key)]
+    if not study.visit:
+        either += [("baseline", study.baseline), *(("visits", column) for column in study.visits)]
+        either += [] if study.visits else [("outcome", study.outcome)]
+    if follow_up:
+        either += [("follow_up.status", follow_up.status), ("follow_up.enrolled", follow_up.enrolled)]
+    of_events = [(f"events.{key}", getattr(events, key)) for key in ("visit", "assumption", "reason") if events]
+    subject = ("subject", study.subject)
+    return {
+        "data": [subject, *([("visit", study.visit), ("outcome", study.outcome)] if study.visit else [])],
+        "subject_table": [subject],
+        "events": [subject, *of_events],
+        "either": either + ([] if events and events.source else of_events),
+    }
+
+
+def expected_names(study: Study, role: str) -> list[str]:
+    """The names by which a table's header can be recognised."""
+    needed = _needed(study)
+    named = [column for _, column in needed[role] + ([] if role == "events" else needed["either"]) if column]
+    return named + ([] if role == "events" else [c for analysis in study.analyses for c in analysis.columns])
+
+
+def check_columns(tables: Mapping[str, Table], study: Study) -> None:
+    """Refuse, listing every column that is named and absent."""
+    needed = _needed(study)
+    joined = [table for role, table in tables.items() if role != "events"]
+    raise_any(
+        [table.lacks(c, key) for role, table in tables.items() for key, c in needed[role] if c and c not in table]
+        + [tables["data"].lacks(c, key) for key, c in needed["either"] if c and not any(c in t for t in joined)]
+    )
+
+
+def analysis_columns(records: Records, known: Sequence[str], visits: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The further columns that analyses name: those that join the imputation model, and the rest.
+
+    Sorted, so that reordering the analyses changes no imputation.
+    """
+    study, table = records.study, records.data.table
+    known = [*known, *(f"{study.outcome_name}_{visit}" for visit in visits), study.arm or ""]
+    known += [study.outcome_name] if visits else []
+    modelled: dict[str, str] = {}
+    extras: dict[str, str] = {}
+    for analysis in study.analyses:
+        for name in analysis.columns:
+            if find(name, known) is not None:
+                continue
+            if name not in records:
+                table.problems.append(table.lacks(name, f"analyses: {analysis.name}"))
+            elif not visits and analysis.parsed and name in analysis.parsed.names:
+                modelled.setdefault(label_key(name), name)
+            else:
+                extras.setdefault(label_key(name), name)
+    _check_settings(records, [*known, *modelled.values(), *extras.values()])
+    return [modelled[key] for key in sorted(modelled)], [extras[key] for key in sorted(extras.keys() - modelled)]
+
+
+def _check_settings(records: Records, variables: list[str]) -> None:
+    """A misspelt column under `missing_codes` or `categorical` would otherwise change numbers unnoticed."""
+    study = records.study
+    by_column = {key: getattr(study, key) for key in ("categorical", "continuous", "ordinal", "ranges")}
+    by_column["missing_codes"] = study.missing_codes if isinstance(study.missing_codes, dict) else ()
+    raise_any(
+        f"`{key}` names '{name}', which is no column of the data.{suggestion(name, variables) or ' Remove it.'}"
+        for key, names in by_column.items()
+        for name in names
+        if find(name, variables) is None and name not in records
+    )

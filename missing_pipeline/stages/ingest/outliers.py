@@ -1,0 +1,42 @@
+"""Cautions about values that look like typing errors or undeclared missing codes."""
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stats.arrays import Floats
+
+_USUAL_CODES = (-9, -88, -99, -888, -999, -9999, 99, 888, 999, 9999, 99999)
+_WILD_SPREADS = 7
+
+
+def warn_of_wild_values(table: Table, column: str, values: Floats, low: float, high: float) -> None:
+    """A wild value lies far from the median, and twice as far as any nearer value. `low` and `high` are extremes."""
+    sample = np.sort(values[:: max(len(values) // 2000, 1)])
+    sample = sample[~np.isnan(sample)]
+    if len(sample) < 8:
+        return
+    first, middle, third = sample[[len(sample) // 4, len(sample) // 2, 3 * len(sample) // 4]]
+    spread = (third - first) / 1.349
+    if spread == 0:
+        return
+    wild = np.zeros(len(values), dtype=bool)
+    if max(high - middle, middle - low) > _WILD_SPREADS * spread:
+        distance = np.abs(values - middle)
+        ordered = np.sort(distance[distance > spread])
+        # The long tail of a skewed variable has no such break.
+        breaks = (ordered[1:] > _WILD_SPREADS * spread) & (ordered[1:] > 2 * ordered[:-1])
+        if breaks.any():
+            wild = distance >= ordered[1:][breaks][0]
+    for extreme in {low, high} & set(_USUAL_CODES):
+        coded = values == extreme
+        if np.nanmin(np.abs(values[~coded] - extreme)) > max(2 * spread, 2):
+            wild |= coded
+    if wild.any():
+        problem = table.locate(
+            wild,
+            column,
+            "the value is far from all the others, and is used as it stands. If it is wrong, correct it or list it "
+            "under `missing_codes`. If it is right, state the column's `ranges`.",
+        )
+        notices.warn(problem.text, problem.private)

@@ -1,0 +1,188 @@
+"""The rows that count, and the subject that each belongs to."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.sources.labels import factorize, label_key, natural_key
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
+from missing_pipeline.study.study import Study
+
+_SUMMARY_ROWS = ["total", "totals", "grand total", "sum", "mean", "average"]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table, and the index of each row's subject."""
+
+    table: Table
+    subject: Integers
+
+
+class Records:
+    """The data and the optional subject table, filtered by `where` and matched by subject.
+
+    ADaM's ANLzzFL flags choose records and not subjects. A row that fails only such a flag gives no outcome,
+    but its subject still counts.
+    """
+
+    def __init__(self, data: Table, subject_table: Table | None, study: Study) -> None:
+        self.study = study
+        tables = [_with_subjects(table, study.subject) for table in (subject_table, data) if table is not None]
+        codes, everyone = _identify(tables, study, merge_case=bool(study.visit or subject_table is not None))
+        kept = [_passes(table, study, records=False) for table in tables]
+        enrolled = np.zeros(len(everyone), dtype=bool)
+        enrolled[codes[0][kept[0]]] = True
+        if subject_table is not None:
+            listed = np.bincount(codes[0], minlength=len(everyone)) > 0
+            fault = f"the subject is not in {subject_table.name}. Add them there, or remove their rows."
+            tables[1].complain(kept[1] & ~listed[codes[1]], study.subject, fault)
+            kept[1] &= enrolled[codes[1]]
+        elif not enrolled.all():
+            notices.warn(
+                f"{data.name}: `where` leaves out every row of {(~enrolled).sum()} subjects, so they are not "
+                "analysed. If they should count, name a `subject_table` that lists them."
+            )
+        if not kept[-1].any():
+            raise InputError(f"{data.name}: no row is left after `where`. Check its values against the data.")
+        renumber = np.cumsum(enrolled) - 1
+        self.subjects = everyone if enrolled.all() else everyone[enrolled]
+        self.sources = [Rows(t.take(k), renumber[c[k]]) for t, c, k in zip(tables, codes, kept, strict=True)]
+        self.data = self.sources[-1]
+        for rows in self.sources[: len(self.sources) - bool(study.visit)]:
+            self.refuse_repeats(rows, rows.subject, "subject")
+
+    def __contains__(self, column: object) -> bool:
+        return any(column in rows.table for rows in self.sources)
+
+    def analysed_rows(self) -> Mask:
+        """Which rows of the data pass the ANLzzFL flags."""
+        return _passes(self.data.table, self.study, records=True)
+
+    def refuse_repeats(self, rows: Rows, keys: Integers, unit: str) -> None:
+        """Complain of rows that share a key."""
+        repeated = np.bincount(keys)[keys] > 1
+        if repeated.any():
+            hints = [c for c in ("PARAMCD", "ANL01FL") if c in rows.table and len(factorize(rows.table.cells(c))[1])]
+            remedy = f", or choose one with `where` (on {' or '.join(hints)})" if hints else ", or filter with `where`"
+            if unit == "subject" and not self.study.visit:
+                remedy += ". If the data are long, set `visit` and `outcome`"
+            first = repeated & (keys == keys[repeated][0])
+            others = len(np.unique(keys[repeated])) - 1
+            rest = f" The same holds in {others} more cases." if others else ""
+            rows.table.complain(first, self.study.subject, f"one {unit} has several rows.{rest} Keep one{remedy}.")
+
+    def per_subject(self, column: str, read: Callable[[Table], Column], remedy: str = "") -> Column:
+        """One value a subject, from every table that has the column. Empty cells give way to filled ones."""
+        found = [(rows, read(rows.table)) for rows in self.sources if column in rows.table]
+        levels = merge_levels([part for _, part in found], self.study.read.match_case)
+        values = np.full(len(self.subjects), np.nan)
+        for rows, part in found:
+            cells = recode(part, levels, self.study.read.match_case)
+            earlier = values[rows.subject]
+            filled = ~np.isnan(cells)
+            values[rows.subject[filled]] = cells[filled]
+            differs = filled & ((values[rows.subject] != cells) | (~np.isnan(earlier) & (earlier != cells)))
+            if differs.any():
+                first = rows.subject[differs][0]
+                others = len(np.unique(rows.subject[differs])) - 1
+                rows.table.complain(
+                    filled & (rows.subject == first),
+                    column,
+                    "one subject has different values"
+                    + (" here or in the subject table" if len(found) > 1 else "")
+                    + (f", and so do {others} more" if others else "")
+                    + f". {remedy or 'The column must hold one value a subject.'}",
+                    f"subject '{self.subjects[first]}'",
+                )
+        return Column(values[None], levels)
+
+    def complain(self, subjects: Mask, column: str, fault: str) -> None:
+        """Complain of these subjects, at their rows in the first table that has the column."""
+        rows = next(rows for rows in self.sources if column in rows.table)
+        named = ", ".join(f"'{subject}'" for subject in self.subjects[subjects][:5])
+        if not subjects[rows.subject].any():
+            rows, column = self.sources[0], self.study.subject
+        rows.table.complain(subjects[rows.subject], column, fault, f"subject {named}")
+
+
+def merge_levels(columns: list[Column], match_case: bool) -> tuple[str, ...]:
+    """All the columns' labels: in their common order if they have one, else in natural order."""
+    if all(column.levels == columns[0].levels for column in columns):
+        return columns[0].levels
+    spelling = {level if match_case else label_key(level): level for c in reversed(columns) for level in c.levels}
+    return tuple(sorted(spelling.values(), key=natural_key))
+
+
+def recode(column: Column, levels: tuple[str, ...], match_case: bool) -> Floats:
+    """A column's values (n,) as codes of `levels`."""
+    values: Floats = column.values[0]
+    if column.levels == levels or not column.levels:
+        return values
+    key: Callable[[str], str] = str if match_case else label_key
+    position = {key(level): code for code, level in enumerate(levels)}
+    codes = np.array([*(position[key(level)] for level in column.levels), np.nan])
+    return codes[np.nan_to_num(values, nan=-1).astype(np.intp)]
+
+
+def _with_subjects(table: Table, column: str) -> Table:
+    """The table without its empty rows. Any other row must have a subject."""
+    cells = table.cells(column)
+    if not (isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu"):
+        codes, labels = factorize(cells)
+        absent = codes < 0
+        table.complain(absent & ~table.blank_rows(absent), column, "the subject is empty. Fill it in, or remove the row.")
+        summary = np.append(labels.str.lower().isin(_SUMMARY_ROWS), False)[codes]
+        table.complain(summary, column, "this looks like a summary and not a subject. Remove the row.")
+        table = table.take(~absent & ~summary)
+    if not len(table):
+        raise InputError(*table.problems or [f"{table.name} has no rows of data. Export it again."])
+    return table
+
+
+def _identify(tables: list[Table], study: Study, merge_case: bool) -> tuple[list[Integers], pd.Index]:
+    """Each table's subject codes, in an order that is the same whether identifiers are numbers or text."""
+    columns = [table.cells(study.subject) for table in tables]
+    if len(columns) > 1:
+        columns = [pd.Series(labels.take(codes)) for codes, labels in map(factorize, columns)]
+    codes, labels = factorize(columns[0] if len(columns) == 1 else pd.concat(columns))
+    texts = pa.array(labels)
+    if pc.all(pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,17})$")).as_py():
+        order = np.argsort(pc.cast(texts, pa.int64()).to_numpy(), kind="stable")
+        first = np.ones(len(order), dtype=bool)
+    else:
+        folded = pc.utf8_lower(texts)
+        keys = pa.table({"folded": folded, "text": texts})
+        order = pc.sort_indices(keys, [("folded", "ascending"), ("text", "ascending")]).to_numpy().astype(np.intp)
+        folded = folded.take(order)
+        same = np.asarray(pc.equal(folded[1:], folded[:-1])) & (merge_case and not study.read.match_case)
+        first = np.append(True, ~same)
+        if same.any():
+            notices.warn(
+                f"Column '{study.subject}': subjects whose identifiers differ only in letter case were taken as "
+                "one. Set read.match_case to keep them apart."
+            )
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.cumsum(first) - 1
+    return np.split(rank[codes], np.cumsum([len(table) for table in tables])[:-1]), labels.take(order[first])
+
+
+def _passes(table: Table, study: Study, records: bool) -> Mask:
+    kept = np.ones(len(table), dtype=bool)
+    for column, values in study.where.items():
+        if column in table and bool(study.visit and re.fullmatch(r"(?i)ANL\d\dFL|DTYPE", column)) == records:
+            matches = table.matches(column, values or [""])
+            if not matches.any():
+                fault = f"no row has the value {' or '.join(values)}, which `where` asks for. Correct `where`."
+                raise InputError(table.locate(~matches, column, fault))
+            kept &= matches
+    return kept

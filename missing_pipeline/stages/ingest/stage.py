@@ -1,0 +1,37 @@
+"""The ingest stage."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from missing_pipeline.sources.files import SourceFile, read_file
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stages.guard import Tables
+from missing_pipeline.stages.ingest.assemble import assemble
+from missing_pipeline.stages.ingest.columns import expected_names
+from missing_pipeline.stages.ingest.tables import events_table, observations_table, variables_table
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.study.study import Study
+
+Inputs = Mapping[str, SourceFile | pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Ingested:
+    trial: Trial
+    tables: Tables
+
+
+def ingest(inputs: Inputs, study: Study, cut: str | None = None) -> Ingested:
+    """Read and validate `data` and, where the study has them, `subject_table` and `events`."""
+    tables = {
+        role: read_file(source, study.read, expected_names(study, role))
+        if isinstance(source, SourceFile)
+        else Table.from_frame(source, f"the {role.replace('_', ' ')} frame", study.read)
+        for role, source in inputs.items()
+    }
+    trial = assemble(tables, study, cut)
+    del tables
+    built = {"observations": observations_table(trial), "variables": variables_table(trial)}
+    return Ingested(trial, built | {"events": events_table(trial)})

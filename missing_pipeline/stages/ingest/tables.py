@@ -1,0 +1,205 @@
+"""The trial as the tables `observations`, `variables` and `events`, and back again."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.trial import ASSUMPTIONS, MISSING, OBSERVED, STATUSES, SubjectEvents, Trial
+from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.panel import Panel
+
+CELL_COLUMNS = {
+    "subject": g.category("The subject's identifier."),
+    "variable": g.category("The covariate's or the outcome's name."),
+    "visit": g.category("The visit. Empty for a subject-level variable.", optional=True),
+    "value": g.number("The value of a continuous variable.", g.FINITE, optional=True),
+    "label": g.category("The value of a categorical variable.", optional=True),
+}
+
+
+def is_filled(cells: pd.DataFrame) -> Any:
+    return ~np.isnan(cells["value"].to_numpy()) | (g.codes_of(cells["label"]) >= 0)
+
+
+def _by_variable(cells: pd.DataFrame, column: str) -> Integers:
+    return g.codes_of(cells[column]).reshape(-1, len(cells["subject"].cat.categories))
+
+
+def _each_cell_once(cells: pd.DataFrame) -> bool:
+    """The table is blocks of all subjects in order, one block for each distinct variable and visit."""
+    subject, variable, visit = (_by_variable(cells, column) for column in ("subject", "variable", "visit"))
+    return bool(
+        (subject == np.arange(subject.shape[1], dtype=subject.dtype)).all()
+        and (variable == variable[:, :1]).all()
+        and (visit == visit[:, :1]).all()
+        and len(set(zip(variable[:, 0], visit[:, 0], strict=True))) == len(subject)
+    )
+
+
+OBSERVATIONS = g.schema(
+    "observations",
+    "The validated data: one row for each subject and covariate, and for each subject and visit.",
+    {"subject": CELL_COLUMNS["subject"], "arm": g.category("The treatment arm.", optional=True)}
+    | CELL_COLUMNS
+    | {"status": g.category("observed, gap, dropout, pending (not due yet), or missing for a covariate.")},
+    g.rule("one row per subject and visit", _each_cell_once),
+    g.rule("one arm per subject", lambda cells: _by_variable(cells, "arm") == _by_variable(cells, "arm")[0]),
+    g.rule("a value exactly where observed", lambda cells: is_filled(cells) == (cells["status"] == "observed")),
+)
+VARIABLES = g.schema(
+    "variables",
+    "How each column was understood.",
+    {
+        "variable": g.text("The column's name."),
+        "visit": g.text("The visit, for the outcome.", optional=True),
+        "role": g.text("arm, baseline, covariate, auxiliary, variable, outcome, or analysis (not imputed)."),
+        "kind": g.text("continuous or categorical."),
+        "levels": g.text("A categorical variable's labels as a JSON list, the reference first.", optional=True),
+    },
+    key=["variable", "visit"],
+)
+EVENTS = g.schema(
+    "events",
+    "Intercurrent events: one row for each subject who has one.",
+    {
+        "subject": g.text("The subject's identifier."),
+        "visit": g.text("The first visit that the event affects."),
+        "assumption": g.text("The subject's own assumption. Empty where the analysis decides.", optional=True),
+        "reason": g.text("The reason for leaving.", optional=True),
+    },
+    key=["subject"],
+)
+
+
+class CellCoding:
+    """How the variables of a trial are written in a table of cells. Extras follow the panel's columns."""
+
+    def __init__(self, trial: Trial) -> None:
+        panel = trial.panel
+        self.subjects = pd.CategoricalDtype(trial.subjects)
+        self.names = [*panel.names[: panel.first_visit], *[trial.outcome] * panel.visits, *trial.extras]
+        self.visits = [*[None] * panel.first_visit, *trial.visits, *[None] * len(trial.extras)]
+        self.levels = [*panel.levels, *(column.levels for column in trial.extras.values())]
+        self._labels = list(dict.fromkeys(level for levels in self.levels for level in levels))
+
+    def columns(self, subjects: Integers, sizes: Sequence[int], values: Floats) -> dict[str, Any]:
+        """`values` (b, cells) holds runs of `sizes[j]` cells of variable j, for `subjects` (cells,)."""
+        copies = len(values)
+
+        def runs(labels: Sequence[str | None]) -> pd.Categorical:
+            distinct = [label for label in dict.fromkeys(labels) if label is not None]
+            codes = [-1 if label is None else distinct.index(label) for label in labels[: len(sizes)]]
+            narrow = np.array(codes, dtype=np.int8 if len(distinct) < 127 else np.int16)
+            return g.coded(np.tile(np.repeat(narrow, sizes), copies), distinct)
+
+        label = np.full(values.shape, -1, dtype=np.int8 if len(self._labels) < 127 else np.int32)
+        values = values.copy() if self._labels else values
+        for levels, end, size in zip(self.levels, np.cumsum(sizes), sizes, strict=False):
+            if levels:
+                part = values[:, end - size : end]
+                codes = np.array([*map(self._labels.index, levels), -1])
+                label[:, end - size : end] = codes[np.nan_to_num(part, nan=-1).astype(np.intp)]
+                part[:] = np.nan
+        subject = np.tile(subjects.astype(np.int32), copies)
+        return {
+            "subject": pd.Categorical.from_codes(subject, dtype=self.subjects, validate=False),
+            "variable": runs(self.names),
+            "visit": runs(self.visits),
+            "value": values.reshape(-1),
+            "label": g.coded(label.reshape(-1), self._labels),
+        }
+
+
+def decode(cells: pd.DataFrame, levels: Sequence[str]) -> Floats:
+    """The cells of one variable as values or codes."""
+    if not levels:
+        return cells["value"].to_numpy()
+    labels = cells["label"].astype("category")
+    codes = np.append(pd.Index(levels).get_indexer(labels.cat.categories), np.nan)
+    return np.asarray(codes[g.codes_of(labels)], dtype=np.float64)
+
+
+def observations_table(trial: Trial) -> pd.DataFrame:
+    panel, coding = trial.panel, CellCoding(trial)
+    values, status = panel.values.T, trial.status
+    if trial.extras:
+        extras = np.concatenate([column.values for column in trial.extras.values()])
+        values = np.concatenate([values, extras])
+        status = np.concatenate([status, np.where(np.isnan(extras), MISSING, OBSERVED).astype(np.int8)])
+    variables, subjects = values.shape
+    everyone = np.tile(np.arange(subjects, dtype=np.int32), variables)
+    columns = coding.columns(everyone, [subjects] * variables, values.reshape(1, -1))
+    columns["arm"] = g.coded(np.tile((panel.arm - (not panel.arms)).astype(np.int8), variables), panel.arms)
+    columns["status"] = g.coded(status.reshape(-1), STATUSES)
+    return g.guard(pd.DataFrame({name: columns[name] for name in OBSERVATIONS.columns}, copy=False), OBSERVATIONS)
+
+
+def variables_table(trial: Trial) -> pd.DataFrame:
+    coding = CellCoding(trial)
+    roles = [*trial.roles, *["analysis"] * len(trial.extras)]
+    rows = [(trial.arm_column, None, "arm", trial.panel.arms)] if trial.arm_column else []
+    return g.build(
+        (
+            {
+                "variable": name,
+                "visit": visit,
+                "role": role,
+                "kind": "categorical" if levels else "continuous",
+                "levels": json.dumps(levels, ensure_ascii=False) if levels else None,
+            }
+            for name, visit, role, levels in [*rows, *zip(coding.names, coding.visits, roles, coding.levels, strict=True)]
+        ),
+        VARIABLES,
+    )
+
+
+def events_table(trial: Trial) -> pd.DataFrame:
+    events = trial.events
+    if events is None:
+        return g.build([], EVENTS)
+    rows = np.flatnonzero(events.visit < trial.panel.visits)
+    reasons = np.nan_to_num(events.reason.values[0, rows], nan=-1).astype(np.intp)
+    columns = {
+        "subject": trial.subjects[rows],
+        "visit": g.coded(events.visit[rows], trial.visits),
+        "assumption": g.coded(events.assumption[rows], ASSUMPTIONS),
+        "reason": g.coded(reasons, events.reason.levels),
+    }
+    return g.guard(g.typed(columns, EVENTS), EVENTS)
+
+
+def restore_trial(cells: pd.DataFrame, variables: pd.DataFrame, events: pd.DataFrame | None, outcome: str) -> Trial:
+    """The trial that gave these tables. `events` is None for a study without them."""
+    described = [
+        (row["variable"], None if pd.isna(row["visit"]) else row["visit"], row["role"], tuple(json.loads(row["levels"])))
+        for row in variables.fillna({"levels": "[]"}).to_dict("records")
+    ]
+    arm_column, _, _, arms = described.pop(0) if described[0][2] == "arm" else (None, None, None, ())
+    size = len(cells) // len(described)
+    subjects = pd.Index(cells["subject"].iloc[:size].astype("str"))
+    values = np.array([decode(cells.iloc[j * size : (j + 1) * size], row[3]) for j, row in enumerate(described)])
+    modelled = [row for row in described if row[2] != "analysis"]
+    visits = [visit for _, visit, _, _ in modelled if visit is not None]
+    arm = np.maximum(pd.Index(arms, dtype="str").get_indexer(pd.Index(cells["arm"].iloc[:size].astype("str"))), 0)
+    names = tuple(name if visit is None else visit for name, visit, _, _ in modelled)
+    panel = Panel(values[: len(modelled)].T, names, tuple(row[3] for row in modelled), len(visits), arm, arms)
+    extras = {row[0]: Column(values[j][None], row[3]) for j, row in enumerate(described) if row[2] == "analysis"}
+    ongoing = np.asarray(cells["status"] == "pending").reshape(-1, size).any(0)
+    restored = None if events is None else _restore_events(events, subjects, visits)
+    return Trial(subjects, panel, tuple(row[2] for row in modelled), arm_column, outcome, ongoing, restored, extras)
+
+
+def _restore_events(events: pd.DataFrame, subjects: pd.Index, visits: list[str]) -> SubjectEvents:
+    rows = subjects.get_indexer(pd.Index(events["subject"]))
+    visit, assumption = np.full(len(subjects), len(visits)), np.full(len(subjects), -1)
+    visit[rows] = pd.Index(visits).get_indexer(pd.Index(events["visit"]))
+    assumption[rows] = pd.Index(ASSUMPTIONS).get_indexer(pd.Index(events["assumption"]))
+    codes, levels = pd.factorize(events["reason"], sort=True)
+    reason = np.full((1, len(subjects)), np.nan)
+    reason[0, rows] = np.where(codes < 0, np.nan, codes)
+    return SubjectEvents(visit, assumption, Column(reason, tuple(levels)))

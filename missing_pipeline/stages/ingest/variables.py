@@ -1,0 +1,115 @@
+"""Numbers or labels? Deciding that for a column, and reading it under the study's codes and ranges."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.formula.expression import MOST_LEVELS, Column
+from missing_pipeline.sources.labels import factorize, find
+from missing_pipeline.sources.numbers import Parsed, is_blank
+from missing_pipeline.sources.table import Table
+from missing_pipeline.stages.ingest.outliers import warn_of_wild_values
+from missing_pipeline.study.study import Study
+
+T = TypeVar("T")
+
+_CODE_LIKE_NAME = re.compile(r"(?i)site|cent(er|re)|region|country|poolinv|invid|strat(um|a)|race|hospital|clinic$")
+_LARGEST = 1e100
+
+
+def setting_for(settings: Mapping[str, T], names: Sequence[str]) -> T | None:
+    """The entry for the first of a column's names that has one."""
+    positions = (find(name, settings) for name in names)
+    return next((list(settings.values())[position] for position in positions if position is not None), None)
+
+
+def read_labels(table: Table, column: str, missing: Sequence[str] = ()) -> Column:
+    codes, levels = table.labels(column, missing)
+    return Column(np.where(codes < 0, np.nan, codes)[None], levels)
+
+
+def read_variable(table: Table, column: str, study: Study, outcome: bool = False) -> Column:
+    """A covariate or an outcome. The outcome's settings also hold for each column of wide data."""
+    names = [column, study.outcome_name] if outcome else [column]
+    codes = study.missing_codes
+    missing = (setting_for(codes, names) or ()) if isinstance(codes, dict) else codes
+    if (order := setting_for(study.ordinal, names)) is not None:
+        return _ordered(table, column, missing, order)
+    if any(find(name, study.categorical) is not None for name in names):
+        return _categorical(table, column, missing)
+    limits = setting_for(study.ranges, names)
+    numeric = limits is not None or any(find(name, study.continuous) is not None for name in names)
+    measured = numeric or outcome or column == study.baseline
+    if not measured and (table.is_labelled(column) or _has_leading_zeros(table, column)):
+        return _categorical(table, column, missing)
+    parsed = table.numbers(column, missing)
+    if parsed.unreadable.any() and not numeric and np.isnan(parsed.values).all():
+        labels = _categorical(table, column, missing)
+        if len(labels.levels) <= 20 or not (measured or all(re.match(r"\W*\d", x) for x in labels.levels[:20])):
+            return labels
+    _check_numbers(table, column, parsed, limits)
+    if not measured and _CODE_LIKE_NAME.search(column) and len(np.unique(parsed.values)) > 3:
+        notices.warn(
+            f"Column '{column}' holds numbers and is used as a continuous variable. If they are codes, list it "
+            "under `categorical`; if not, list it under `continuous`."
+        )
+    return Column(parsed.values[None])
+
+
+def _has_leading_zeros(table: Table, column: str) -> bool:
+    """Sites 006 and 011 are codes. Judged on distinct values, so that the order of rows does not matter."""
+    cells = table.cells(column)
+    if cells.dtype.kind in "iufb":
+        return False
+    distinct = factorize(cells)[1]
+    padded = distinct.str.fullmatch(r"0\d+").any()
+    return bool(padded and all(text.isalnum() or is_blank(text) for text in distinct))
+
+
+def _check_numbers(
+    table: Table, column: str, parsed: Parsed, limits: tuple[float | None, float | None] | None
+) -> None:
+    table.complain(
+        parsed.unreadable,
+        column,
+        "this is not a number. Correct it, or list it under `missing_codes`. If the column holds labels, list it "
+        "under `categorical`; if decimals use a comma, set read.decimal.",
+    )
+    values = parsed.values
+    low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
+    if max(-low, high) > _LARGEST:
+        table.complain(np.abs(values) > _LARGEST, column, "the value is infinite or beyond 1e100. Correct it or leave it empty.")
+    elif 0 < high - low < 1 / _LARGEST:
+        table.complain(values == high, column, "the column's values differ by less than 1e-100. Rescale it.")
+    elif limits is None:
+        warn_of_wild_values(table, column, values, low, high)
+    else:
+        outside = (values < (-np.inf if limits[0] is None else limits[0])) | (
+            values > (np.inf if limits[1] is None else limits[1])
+        )
+        fault = f"the value is outside the range {list(limits)}. Correct it, or list it under `missing_codes`."
+        table.complain(outside, column, fault)
+
+
+def _categorical(table: Table, column: str, missing: Sequence[str]) -> Column:
+    labels = read_labels(table, column, missing)
+    if len(labels.levels) > MOST_LEVELS:
+        fault = f"there are {len(labels.levels)} different labels, and the limit is {MOST_LEVELS}. Group them."
+        table.complain(labels.values[0] >= MOST_LEVELS, column, fault)
+    elif doubtful := [level for level in labels.levels if is_blank(level) and level.casefold() != "none"]:
+        notices.warn(
+            f"{table.name}, column '{column}': '{doubtful[0]}' is taken as a category of its own. If it means "
+            f"missing, set missing_codes: {{{column}: [\"{doubtful[0]}\"]}}."
+        )
+    return labels
+
+
+def _ordered(table: Table, column: str, missing: Sequence[str], order: tuple[str, ...]) -> Column:
+    codes, levels = table.labels(column, missing)
+    positions = [find(level, order) for level in levels]
+    unknown = [position is None and not is_blank(level) for position, level in zip(positions, levels, strict=True)]
+    table.complain(np.array([*unknown, False])[codes], column, "the label is not listed under `ordinal`. Add it there.")
+    return Column(np.array([*(np.nan if p is None else p for p in positions), np.nan])[codes][None], order)

@@ -1,0 +1,122 @@
+"""The validated data of one cut, as the later stages use them."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.sources.labels import find
+from missing_pipeline.stats.arrays import Integers, Mask
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.stats.patterns import last_observed
+from missing_pipeline.study.analysis import Assumption
+
+ASSUMPTIONS: tuple[str, ...] = get_args(Assumption)
+STATUSES = ("observed", "gap", "dropout", "pending", "missing")
+OBSERVED, GAP, DROPOUT, PENDING, MISSING = range(len(STATUSES))
+
+
+@dataclass(frozen=True)
+class SubjectEvents:
+    """For each subject, the first visit that an event affects (p if none) and an index of `ASSUMPTIONS` or -1."""
+
+    visit: Integers
+    assumption: Integers
+    reason: Column
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Subjects are in a canonical order, so nothing depends on the order of rows in the source.
+
+    `roles` runs along the panel's columns. `extras` are columns that only an analysis names. `ongoing`
+    marks subjects whose visits after their last are not due yet.
+    """
+
+    subjects: pd.Index
+    panel: Panel
+    roles: tuple[str, ...]
+    arm_column: str | None
+    outcome: str
+    ongoing: Mask
+    events: SubjectEvents | None = None
+    extras: Mapping[str, Column] = field(default_factory=dict)
+
+    @property
+    def visits(self) -> tuple[str, ...]:
+        return self.panel.names[self.panel.first_visit :]
+
+    @property
+    def baseline(self) -> int | None:
+        """The baseline's column in the panel. It may be the first visit."""
+        return self.roles.index("baseline") if "baseline" in self.roles else None
+
+    @property
+    def follow_up(self) -> range:
+        """The visits that are analysed: all but a baseline."""
+        return range(int(self.baseline == self.panel.first_visit), self.panel.visits)
+
+    @property
+    def adjusted_for(self) -> list[int]:
+        """The columns of the baseline and the covariates."""
+        return [j for j, role in enumerate(self.roles) if role in ("baseline", "covariate")]
+
+    @cached_property
+    def attended(self) -> Mask:
+        """(n, p)."""
+        return ~self.panel.missing[:, self.panel.first_visit :]
+
+    @cached_property
+    def last_visit(self) -> Integers:
+        """Each subject's last observed visit, or -1."""
+        return last_observed(self.attended)
+
+    @cached_property
+    def status(self) -> Integers:
+        """(variables, n): an index of `STATUSES` for every cell of the panel."""
+        status = self.panel.missing.T * np.int8(MISSING)
+        after = np.where(self.ongoing, np.int8(PENDING), np.int8(DROPOUT))
+        for visit, row in enumerate(status[self.panel.first_visit :]):
+            absent = self.panel.missing_rows[self.panel.first_visit + visit]
+            row[absent] = np.where(self.last_visit[absent] > visit, GAP, after[absent])
+        return np.asarray(status)
+
+    def visit_index(self, label: str, key: str) -> int:
+        """The position of a visit that the setting `key` names."""
+        if (position := find(label, self.visits)) is None:
+            raise InputError(f"`{key}` names the visit '{label}'. The visits are: {', '.join(self.visits)}.")
+        return position
+
+    def arm_index(self, label: str, key: str) -> int:
+        if (position := find(label, self.panel.arms)) is None:
+            raise InputError(f"`{key}` names the arm '{label}'. The arms are: {', '.join(self.panel.arms) or 'none'}.")
+        return position
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all that the imputation model sees. It ignores the file's format and row order."""
+        panel = self.panel
+        digest = hashlib.sha256(repr((panel.names, panel.levels, panel.arms, self.roles, self.outcome)).encode())
+        digest.update("\0".join(self.subjects.tolist()).encode())
+        events = [self.events.visit, self.events.assumption] if self.events else []
+        for array in (*panel.values.T, panel.arm, self.ongoing, *events):
+            digest.update(_canonical(array))
+        return digest.hexdigest()
+
+    @cached_property
+    def extras_digest(self) -> str:
+        digest = hashlib.sha256(repr(self.arm_column).encode())
+        for name, column in self.extras.items():
+            digest.update(repr((name, column.levels)).encode() + _canonical(column.values))
+        return digest.hexdigest()
+
+
+def _canonical(array: np.typing.ArrayLike) -> bytes:
+    # NaN has many bit patterns, and zero has two.
+    return np.nan_to_num(np.asarray(array, dtype=np.float64) + 0.0, nan=np.inf).tobytes()

@@ -1,0 +1,14 @@
+"""The array types of the package, and the failure of a fit on them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.signedinteger[Any]]
+Mask = NDArray[np.bool_]
+
+
+class FitError(ValueError):
+    """The data do not determine the model that was asked for."""

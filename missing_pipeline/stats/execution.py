@@ -1,0 +1,61 @@
+"""Where independent pieces of work run, and the random stream that each owns."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+# Subjects are split at fixed places, so that no result depends on how many workers there are.
+SHARD = 65_536
+
+
+class Executor:
+    """Runs tasks one after another in this process. A cluster overrides both methods."""
+
+    def share(self, data: T) -> T:
+        """A stand-in for `data` that many tasks can take as an argument without sending it again."""
+        return data
+
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        """The results of `function(*task)`, in order."""
+        return (function(*task) for task in tasks)
+
+
+_LOCAL = Executor()
+_executor: ContextVar[Executor] = ContextVar("executor", default=_LOCAL)
+
+
+def executor() -> Executor:
+    """The executor in force."""
+    return _executor.get()
+
+
+@contextmanager
+def running_on(chosen: Executor) -> Iterator[None]:
+    """Run the block's tasks on `chosen`."""
+    token = _executor.set(chosen)
+    try:
+        yield
+    finally:
+        _executor.reset(token)
+
+
+def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
+    """The generator that belongs to one purpose and place, such as a block and a shard."""
+    key = (zlib.crc32(purpose.encode()), *place)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def block_size(subjects: int) -> int:
+    """Imputations in a block. It does not depend on m, so raising m keeps the earlier draws."""
+    return int(np.clip(2**19 // max(subjects, 1), 1, 250))
+
+
+def blocks(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `total`."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

@@ -1,0 +1,87 @@
+"""Factorisations of many small symmetric matrices at once.
+
+All rest on Cholesky elimination, whose accuracy does not depend on the units of the variables.
+"""
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import FitError, Floats, Integers, Mask
+
+# A column is collinear when those before it leave less than this share of its sum of squares.
+COLLINEAR = 1e-11
+
+
+def cholesky(matrices: Floats) -> Floats:
+    """Lower factors of (..., k, k) positive definite matrices."""
+    try:
+        return np.linalg.cholesky(matrices).astype(np.float64, copy=False)
+    except np.linalg.LinAlgError:
+        raise FitError("the variables are collinear") from None
+
+
+def solve_transposed(lower: Floats, right: Floats) -> Floats:
+    """Solve `lower.T @ x = right` for (..., k, k) lower factors and (..., k) right sides."""
+    solution = np.array(np.broadcast_to(right, np.broadcast_shapes(right.shape, lower.shape[:-1])))
+    for i in range(lower.shape[-1] - 1, -1, -1):
+        solution[..., i] /= lower[..., i, i]
+        solution[..., :i] -= lower[..., i, :i] * solution[..., i, None]
+    return solution
+
+
+def inverse_factor(matrices: Floats) -> Floats:
+    """The inverses W of the lower factors of (..., k, k) matrices, so that `W.T @ W` is the inverse."""
+    size = matrices.shape[-1]
+    if size == 1:
+        if not (matrices > 0).all():
+            raise FitError("the variables are collinear")
+        return 1 / np.sqrt(matrices)
+    lower = cholesky(matrices)
+    inverse = np.zeros_like(lower)
+    for i in range(size):
+        inverse[..., i, i] = 1
+        if i:
+            inverse[..., i, :i] = -np.einsum("...j,...jk->...k", lower[..., i, :i], inverse[..., :i, :i])
+        inverse[..., i, : i + 1] /= lower[..., i, i, None]
+    return inverse
+
+
+def inverse(matrices: Floats) -> Floats:
+    """Inverses of (..., k, k) positive definite matrices."""
+    factor = inverse_factor(matrices)
+    return factor.mT @ factor
+
+
+def log_determinant(matrices: Floats) -> Floats:
+    """Log determinants of (..., k, k) positive definite matrices."""
+    logs: Floats = 2 * np.log(np.diagonal(cholesky(matrices), axis1=-2, axis2=-1)).sum(-1)
+    return logs
+
+
+def semidefinite_factor(matrices: Floats, most: Integers | None = None) -> tuple[Floats, Mask]:
+    """Upper factors F with `F.T @ F` equal to (..., k, k) matrices of any rank, and which rows count.
+
+    Row i is zero when column i depends on those before it. `most` (...) caps the rank where it is known,
+    so that rounding cannot add a row.
+    """
+    rest = matrices.copy()
+    floor = COLLINEAR * np.diagonal(matrices, axis1=-2, axis2=-1)
+    factor = np.zeros_like(rest)
+    independent = np.zeros(rest.shape[:-1], dtype=bool)
+    for i in range(rest.shape[-1]):
+        keep = rest[..., i, i] > floor[..., i]
+        if most is not None:
+            keep &= independent.sum(-1) < most
+        row = rest[..., i, i:] * (keep / np.sqrt(np.where(keep, rest[..., i, i], 1.0)))[..., None]
+        factor[..., i, i:], independent[..., i] = row, keep
+        rest[..., i:, i:] -= row[..., :, None] * row[..., None, :]
+    return factor, independent
+
+
+def dependent_columns(cross_products: Floats) -> Mask:
+    """Which columns of (..., k, k) cross-products are combinations of the columns before them."""
+    return ~semidefinite_factor(cross_products)[1]
+
+
+def restrict(matrices: Floats, used: Mask) -> Floats:
+    """Replace the unused rows and columns by the identity's, so that unequal subsets share a batch."""
+    return np.where(used[..., :, None] & used[..., None, :], matrices, np.eye(used.shape[-1]))

@@ -1,0 +1,89 @@
+"""A trial as arrays: what every imputer and likelihood starts from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One row a subject.
+
+    `values` (n, c + p) holds c subject-level variables and then p visits, with NaN for missing. A
+    categorical variable holds the codes of its `levels`; a continuous one has no levels. `arm` (n,) holds
+    codes of `arms`, the reference being 0. `off_treatment` (n, p) is a time-varying covariate.
+    """
+
+    values: Floats
+    names: tuple[str, ...]
+    levels: tuple[tuple[str, ...], ...]
+    visits: int
+    arm: Integers
+    arms: tuple[str, ...]
+    off_treatment: Mask | None = None
+
+    @property
+    def subjects(self) -> int:
+        return len(self.values)
+
+    @property
+    def first_visit(self) -> int:
+        """The column of the first visit, which is the number of subject-level variables."""
+        return len(self.names) - self.visits
+
+    @cached_property
+    def missing(self) -> Mask:
+        return np.isnan(self.values)
+
+    @cached_property
+    def missing_rows(self) -> list[Integers]:
+        """For each variable, the subjects who lack it."""
+        return [np.flatnonzero(column) for column in self.missing.T]
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """Missing cells are numbered variable by variable; variable j's start at `offsets[j]`."""
+        return [0, *np.cumsum([len(rows) for rows in self.missing_rows]).tolist()]
+
+    @property
+    def cells(self) -> int:
+        return self.offsets[-1]
+
+    def cells_of(self, column: int) -> slice:
+        return slice(self.offsets[column], self.offsets[column + 1])
+
+    def cell_index(self, column: int, rows: Integers) -> Integers:
+        """The numbers of these subjects' missing cells in a column."""
+        return self.offsets[column] + np.searchsorted(self.missing_rows[column], rows)
+
+    def completed(self, column: int, imputed: Floats, rows: Integers | None = None) -> Floats:
+        """A column (b, n), or some rows of it, filled from imputed cells (b, cells)."""
+        values = self.values[:, column] if rows is None else self.values[rows, column]
+        filled = np.repeat(values[None], len(imputed), axis=0)
+        if rows is None:
+            filled[:, self.missing_rows[column]] = imputed[:, self.cells_of(column)]
+        else:
+            absent = np.flatnonzero(np.isnan(values))
+            filled[:, absent] = imputed[:, self.cell_index(column, rows[absent])]
+        return filled
+
+    def without(self, hidden: Mask) -> Self:
+        """The panel with the visits marked in `hidden` (n, p) missing too."""
+        values = self.values.copy(order="F")
+        values[:, self.first_visit :][hidden] = np.nan
+        return replace(self, values=values)
+
+    def describe(self, column: int) -> str:
+        """A variable as a message names it."""
+        kind = "visit" if column >= self.first_visit else "column"
+        return f"{kind} '{self.names[column]}'"
+
+
+def indicators(codes: Floats | Integers, levels: int) -> Floats:
+    """(..., n, levels - 1): one column for each level after the first."""
+    columns: Floats = (codes[..., None] == np.arange(1, levels)).astype(np.float64)
+    return columns

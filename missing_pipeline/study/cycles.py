@@ -1,0 +1,84 @@
+"""Settings for a trial in progress: who is still on study, what happened to whom, and when to rerun."""
+
+from datetime import date
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, field_validator, model_validator
+
+from missing_pipeline.study.analysis import Assumption
+from missing_pipeline.study.base import Label, Labels, Number, Settings
+from missing_pipeline.study.sources import Source
+
+
+class FollowUp(Settings):
+    """Tells visits that are not due yet from dropout: by a status column, or by dates."""
+
+    status: Label | None = None
+    """A column that says whether each subject is still on study."""
+    ongoing: Labels = ()
+    """The values of `status` that mean so. The default is ONGOING."""
+    enrolled: Label | None = None
+    """The column of enrolment dates."""
+    visit_days: dict[Label, Number] = Field(default_factory=dict)
+    """Days from enrolment to each visit."""
+    window_days: Annotated[Number, Field(ge=0)] = 0
+    """Days that a visit may be late before it counts as missed."""
+    cut_date: date | dict[Label, date] | None = None
+    """The date of the cut, or of each cut. The default is a date in the cut's label."""
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.status and self.changed("enrolled", "visit_days", "window_days", "cut_date"):
+            raise ValueError("use `status`, or `enrolled` with `visit_days`, and not both.")
+        if not self.status and (self.ongoing or not (self.enrolled and self.visit_days)):
+            raise ValueError("give `status`, or `enrolled` with `visit_days`.")
+        return self
+
+
+class Events(Settings):
+    """Intercurrent events: at most one a subject."""
+
+    source: Source | None = None
+    """The table of events. Without one, the columns are read from the study's data."""
+    visit: Label | None = None
+    """The column with the first visit that the event affects. The default is the visit of dropout."""
+    assumption: Label | None = None
+    """The column with each subject's assumption."""
+    reason: Label | None = None
+    """The column with each subject's reason for leaving."""
+    reasons: dict[Label, Assumption] = Field(default_factory=dict)
+    """The assumption for each reason."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not (self.visit or self.assumption or self.reason):
+            raise ValueError("name a column for `visit`, `assumption` or `reason`.")
+        if bool(self.reason) != bool(self.reasons):
+            raise ValueError("`reason` and `reasons` go together.")
+        return self
+
+
+class Schedule(Settings):
+    """When the source is copied as a dated cut."""
+
+    cron: Label
+    """Five cron fields, such as "0 6 * * 1"."""
+    timezone: Label = "UTC"
+    """An IANA time zone, such as Europe/London."""
+
+    @field_validator("cron")
+    @classmethod
+    def _five_fields(cls, cron: str) -> str:
+        if len(cron.split()) != 5 and not cron.startswith("@"):
+            raise ValueError("give five fields: minute, hour, day, month and weekday.")
+        return cron
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"'{name}' is not an IANA time zone, such as Europe/London.") from None
+        return name

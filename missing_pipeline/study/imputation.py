@@ -1,0 +1,59 @@
+"""The `imputation:` and `mechanism:` blocks."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from missing_pipeline.study.base import Label, Number, Range, Settings
+
+MOST_IMPUTATIONS = 100_000
+
+Method = Literal["antedependence", "zhang", "predictive", "propensity", "mcmc", "chained"]
+Conditional = Literal["linear", "pmm", "logistic", "multinomial", "ordinal"]
+Transform = Literal["log", "box_cox"] | Annotated[float, Field(ge=0, le=2)]
+Step = Annotated[Number, Field(gt=0)]
+
+
+class Imputation(Settings):
+    """How missing values are drawn."""
+
+    method: Method = "antedependence"
+    """The imputer."""
+    order: Literal["aic", "bic", "unstructured", "variable", "average"] | Annotated[int, Field(ge=0)] = "aic"
+    """How many earlier visits each visit depends on, or the rule that chooses."""
+    criterion: Literal["aic", "bic"] = "aic"
+    """What `order: variable` and `order: average` go by."""
+    covariance: Literal["common", "by_arm"] = "common"
+    """One model for all arms, or a separate model in each."""
+    m: Literal["auto"] | Annotated[int, Field(ge=2, le=MOST_IMPUTATIONS)] = 100
+    """The number of imputations."""
+    mc_share: Annotated[float, Field(ge=0.002, le=0.5)] = 0.05
+    """The Monte Carlo error to stay under, as a share of the standard error."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    """Fixes every random draw."""
+    transform: Transform | dict[Label, Transform] | None = None
+    """Impute on this scale: log, box_cox or a Box-Cox power. For the outcome, or by variable."""
+    bounds: Range | dict[Label, Range] | None = None
+    """Imputed values beyond [low, high] are moved to the bound. For the outcome, or by variable."""
+    rounding: Step | dict[Label, Step] | None = None
+    """Imputed values are rounded to multiples of this. For the outcome, or by variable."""
+    models: dict[Label, Conditional] = Field(default_factory=dict)
+    """For chained equations: the model of each variable, where the default is not wanted."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for low, high in self.bounds.values() if isinstance(self.bounds, dict) else [self.bounds or (None, None)]:
+            if low is not None and high is not None and low >= high:
+                raise ValueError("bounds are [low, high], with low below high.")
+        if self.changed("criterion") and self.order not in ("variable", "average"):
+            raise ValueError("`criterion` goes with order: variable or average. Otherwise write `order: bic`.")
+        return self
+
+
+class Mechanism(Settings):
+    """Optional checks of the missingness mechanism."""
+
+    selection_model: bool = False
+    """Fit Diggle and Kenward's model, in which dropout may depend on the unseen value."""
+    replicates: Annotated[int, Field(ge=0, le=100_000)] = 499
+    """Simulated samples behind the tests D, DRSS and DXX. 0 leaves those tests out."""

@@ -1,0 +1,186 @@
+"""A study: the whole of its file."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.study.analysis import Analysis
+from missing_pipeline.study.base import Label, Labels, Range, Settings, Texts, explain
+from missing_pipeline.study.cycles import Events, FollowUp, Schedule
+from missing_pipeline.study.imputation import Imputation, Mechanism
+from missing_pipeline.study.sources import AssetSource, Publish, Reading, Source
+from missing_pipeline.study.yaml_file import read_yaml
+
+MOST_VISITS = 100
+MOST_COVARIATES = 100
+
+
+class Study(Settings):
+    """What the data mean and how to analyse them. Bad settings raise `InputError`."""
+
+    name: Label = "study"
+    """Names the study in the warehouse and in Dagster."""
+    source: Source | None = None
+    """A file, relative to the study file, a database table or an asset. {cut} makes each file a cut."""
+    subject_table: Source | None = None
+    """A table with one row a subject, such as ADSL. Everyone in it is analysed."""
+    read: Reading = Reading()
+    """How to read files that are ambiguous."""
+    where: dict[Label, Texts] = Field(default_factory=dict)
+    """Keep the rows whose column has this value, or one of these."""
+    subject: Label
+    """The column that identifies subjects."""
+    arm: Label | None = None
+    """The column of treatment arms."""
+    reference: Label | None = None
+    """The arm that the others are compared with."""
+    visit: Label | None = None
+    """Long data: the column of visits."""
+    outcome: Label | None = None
+    """Long data: the column of outcomes. Wide data: a name for the outcome in formulas."""
+    outcome_scale: Literal["raw", "change"] | None = None
+    """Whether the outcome is on the baseline's scale or a change from it. Carrying forward needs this."""
+    visits: Labels = ()
+    """Long data: the visits in order. Wide data: the outcome columns in order."""
+    baseline: Label | None = None
+    """The column of baseline values, or the visit that holds them."""
+    covariates: Labels = ()
+    """In the imputation model and in the analyses."""
+    auxiliary: Labels = ()
+    """In the imputation model only."""
+    categorical: Labels = ()
+    """Columns of numbers that are really labels, such as sites."""
+    continuous: Labels = ()
+    """Columns to read as numbers although they look like codes, as 01 and 02 do."""
+    ordinal: dict[Label, Labels] = Field(default_factory=dict)
+    """Ordered categories: each column's labels from lowest to highest."""
+    missing_codes: Texts | dict[Label, Texts] = ()
+    """Values that mean missing, such as -99: for all variables, or by column."""
+    ranges: dict[Label, Range] = Field(default_factory=dict)
+    """The plausible [low, high] of a column. A value outside is an error."""
+    follow_up: FollowUp | None = None
+    """Tells visits that are not due yet from dropout."""
+    events: Events | None = None
+    """Intercurrent events."""
+    mechanism: Mechanism = Mechanism()
+    """Optional checks of the missingness mechanism."""
+    imputation: Imputation = Imputation()
+    """How missing values are drawn."""
+    analyses: Annotated[tuple[Analysis, ...], Field(max_length=200)] = ()
+    """The default is an ANCOVA, imputed and on complete cases."""
+    schedule: Schedule | None = None
+    """When to copy the source as a dated cut and run it."""
+    publish: Publish | None = None
+    """Where to write results besides the warehouse."""
+    folder: Path = Field(default=Path(), exclude=True, repr=False)
+    """What relative paths start from."""
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise explain(error) from None
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> Self:
+        """Read a study file. Its `name` defaults to the file's, or for `study.yaml` to the folder's."""
+        path = Path(path)
+        try:
+            settings = read_yaml(path)
+            if "folder" in settings:
+                raise InputError("unknown key 'folder'. Paths are relative to the study file.")
+            folder = path.absolute().parent
+            name = settings.get("name") or (folder.name if path.stem == "study" else path.stem)
+            return cls(**settings | {"name": name, "folder": folder})
+        except InputError as error:
+            raise error.within(str(path)) from None
+
+    @property
+    def longitudinal(self) -> bool:
+        return bool(self.visit or self.visits or self.outcome)
+
+    @property
+    def outcome_name(self) -> str:
+        """What formulas call the outcome at whichever visit is being analysed."""
+        return self.outcome or "outcome"
+
+    @property
+    def resolved_analyses(self) -> tuple[Analysis, ...]:
+        """The analyses listed, or the default ones. A cross-sectional default depends on the data."""
+        if self.analyses or not self.longitudinal:
+            return self.analyses
+        return Analysis(name="primary"), Analysis(name="complete_case", missing="complete_case")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        roles = [self.subject, self.arm, self.visit, self.outcome, *self.covariates, *self.auxiliary]
+        if self.baseline not in self.visits[:1]:
+            roles.append(self.baseline)
+        roles += [] if self.visit else self.visits
+        problems = [f"'{name}' is given two roles. Name each column once." for name in _repeated(roles)]
+        problems += [f"visits: '{name}' is listed twice." for name in _repeated(self.visits) if self.visit]
+        problems += [f"analyses: two are named '{name}'." for name in _repeated([a.name for a in self.analyses])]
+        problems += [message for wrong, message in self._rules() if wrong]
+        for analysis in self.analyses:
+            problems += [f"analysis '{analysis.name}': {text}" for wrong, text in self._needs(analysis) if wrong]
+        if problems:
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _rules(self) -> list[tuple[object, str]]:
+        extra = [self.subject_table, self.events and self.events.source]
+        return [
+            (self.visit and not self.outcome, "Long data need `outcome` beside `visit`."),
+            (self.reference and not self.arm, "`reference` needs `arm`."),
+            (self.imputation.covariance == "by_arm" and not self.arm, "covariance: by_arm needs `arm`."),
+            (self.baseline in self.visits[1:], "A baseline that is listed in `visits` must come first."),
+            (self.visits and self.visits == (self.baseline,), "`visits` lists no visit after the baseline."),
+            (len(self.visits) > MOST_VISITS, f"There are more visits than the limit of {MOST_VISITS}."),
+            (
+                len(self.covariates + self.auxiliary) > MOST_COVARIATES,
+                f"There are more covariates than the limit of {MOST_COVARIATES}.",
+            ),
+            (
+                not (self.longitudinal or self.analyses or self.covariates or self.auxiliary),
+                "Nothing to analyse. Give `visit` and `outcome`, or `visits`, or analyses with formulas.",
+            ),
+            ((self.follow_up or self.events) and not self.longitudinal, "`follow_up` and `events` need visits."),
+            (self.outcome_scale == "raw" and not self.baseline, "outcome_scale: raw needs `baseline`."),
+            (
+                self.schedule and (isinstance(self.source, AssetSource) or "{cut}" in str(self.source)),
+                "`schedule` copies one file or table. A source with {cut}, or an asset, reruns by its sensor.",
+            ),
+            (any(isinstance(source, AssetSource) for source in extra), "Only `source` can be an asset."),
+            (
+                any(None not in limits and limits[0] > limits[1] for limits in self.ranges.values()),  # type: ignore[operator]
+                "ranges are [low, high], with low below high.",
+            ),
+        ]
+
+    def _needs(self, analysis: Analysis) -> list[tuple[object, str]]:
+        over_time = analysis.changed("assume", "delta", "tipping_point", "visits") or analysis.missing == "locf"
+        borrows = analysis.assume in ("jump_to_reference", "copy_reference", "copy_increments")
+        return [
+            (
+                not self.longitudinal and (over_time or not analysis.formula),
+                "it needs visits. A cross-sectional study takes a `formula`, and nothing about dropout.",
+            ),
+            (borrows and not self.reference, f"assume: {analysis.assume} needs `arm` and `reference`."),
+            (
+                not self.events and (analysis.events == "discard" or analysis.assume == "retrieved_dropout"),
+                "it needs the study's `events`, to know who stopped treatment and when.",
+            ),
+            (
+                analysis.assume == "retrieved_dropout" and analysis.events != "apply",
+                "retrieved_dropout learns from the values observed after events. Remove `events`.",
+            ),
+            (analysis.tipping_point and not self.arm, "a tipping point needs `arm`."),
+        ]
+
+
+def _repeated(names: Any) -> list[str]:
+    counts = Counter(name.casefold() for name in names if name)
+    return list(dict.fromkeys(name for name in names if name and counts[name.casefold()] > 1))

@@ -1,0 +1,91 @@
+"""YAML read as text. `NO` and `006` stay as typed; the settings that need numbers convert them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from missing_pipeline.errors import InputError
+
+LARGEST_FILE = 1_000_000
+DEEPEST = 20
+MOST_VALUES = 50_000
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping in a file, within the limits on size, depth and aliases."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"The file cannot be read: {error.strerror}. Check its path.") from None
+    if len(content) > LARGEST_FILE:
+        raise InputError(f"The file is larger than the limit of {LARGEST_FILE:,} bytes for settings.")
+    try:
+        document = _Builder(yaml.parse(content, Loader=yaml.SafeLoader)).document()
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InputError(
+            f"{line}this is not valid YAML ({error.problem}). Put quotes around text that starts with a "
+            "symbol or holds a colon, and indent with spaces."
+        ) from None
+    except yaml.YAMLError:
+        raise InputError("The file is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+    if not isinstance(document, dict):
+        raise InputError("The file must hold `key: value` settings.")
+    return document
+
+
+class _Builder:
+    """Builds from parser events, so that limits apply before anything large or deep exists."""
+
+    def __init__(self, events: Iterator[yaml.Event]) -> None:
+        self._events = events
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = 0
+
+    def document(self) -> Any:
+        roots = [self._node(event, 0) for event in self._events if isinstance(event, yaml.NodeEvent)]
+        if len(roots) > 1:
+            raise InputError("The file holds several YAML documents. Keep one.")
+        return roots[0] if roots else {}
+
+    def _node(self, event: Any, depth: int) -> Any:
+        line, before = event.start_mark.line + 1, self._values
+        self._values += 1
+        if depth > DEEPEST:
+            raise InputError(f"line {line}: settings are nested deeper than the limit of {DEEPEST}.")
+        value: Any
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise InputError(f"line {line}: the alias *{event.anchor} refers to no finished anchor.")
+            value, size = self._anchors[event.anchor]
+            self._values += size
+        elif isinstance(event, yaml.ScalarEvent):
+            value = None if not event.style and event.value in ("", "~", "null") else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._node(item, depth + 1) for item in self._until(yaml.SequenceEndEvent)]
+        else:
+            value = self._mapping(depth)
+        if self._values > MOST_VALUES:
+            raise InputError(f"line {line}: the file expands to more than the limit of {MOST_VALUES:,} values.")
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self._anchors[event.anchor] = value, self._values - before
+        return value
+
+    def _mapping(self, depth: int) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        for event in self._until(yaml.MappingEndEvent):
+            key, line = self._node(event, depth + 1), event.start_mark.line + 1
+            if not isinstance(key, str):
+                raise InputError(f"line {line}: a key must be text. Put quotes around a value with braces.")
+            if key in mapping:
+                raise InputError(f"line {line}: the key '{key}' appears twice. Keep one.")
+            mapping[key] = self._node(next(self._events), depth + 1)
+        merged = mapping.pop("<<") if isinstance(mapping.get("<<"), dict) else {}
+        return merged | mapping
+
+    def _until(self, end: type) -> Iterator[Any]:
+        while not isinstance(event := next(self._events), end):
+            yield event
