@@ -24,9 +24,14 @@ def warn(text: str, private: str = "") -> None:
     problem = Problem(text, private)
     collected = _collected.get()
     if collected is None:
-        warnings.warn(str(problem), AnalysisWarning, stacklevel=2)
+        issue(problem)
     elif problem not in collected:
         collected.append(problem)
+
+
+def issue(problem: Problem) -> None:
+    """Hand a caution to Python's warnings."""
+    warnings.warn(str(problem), AnalysisWarning, stacklevel=2)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -92,6 +92,9 @@ class Expression:
                 return True
         return False
 
+    def is_linear_in(self, names: Collection[str]) -> bool:
+        return _degree(self.tree, names) <= 1
+
     def evaluate(self, lookup: Lookup) -> Column:
         with np.errstate(all="ignore"):
             column = _evaluate(self.tree, lookup)
@@ -144,6 +147,21 @@ def _check(node: ast.expr, quoted: Mapping[str, str], names: list[str]) -> ast.e
     )
 
 
+def _degree(node: ast.expr, names: Collection[str]) -> int:
+    """0 if the node is free of these columns, 1 if it is linear in them, more otherwise."""
+    match node:
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return max(_degree(left, names), _degree(right, names))
+        case ast.BinOp(left, ast.Mult() | ast.Div() as op, right):
+            return _degree(left, names) + _degree(right, names) * (2 if isinstance(op, ast.Div) else 1)
+        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+            return _degree(operand, names)
+        case ast.Call(func=ast.Name(id="I" | "mean"), args=args):
+            return max(_degree(argument, names) for argument in args)
+    found = any(isinstance(part, ast.Name) and part.id in names for part in ast.walk(node))
+    return found * (1 if isinstance(node, ast.Name) else 2)
+
+
 def _numbers(column: Column, text: str) -> Floats:
     if not column.levels:
         return column.values
@@ -158,9 +176,9 @@ def _numbers(column: Column, text: str) -> Floats:
 def _equals(column: Column, label: str, text: str) -> Floats:
     known = [level.casefold() for level in column.levels]
     if label in column.levels:
-        return (column.values == column.levels.index(label)).astype(np.float64)
+        return np.asarray(column.values == column.levels.index(label), dtype=np.float64)
     if label.casefold() in known:
-        return (column.values == known.index(label.casefold())).astype(np.float64)
+        return np.asarray(column.values == known.index(label.casefold()), dtype=np.float64)
     raise InputError(f"'{text}' is never '{label}'. Its labels are: {', '.join(column.levels) or 'none'}.")
 
 

@@ -18,7 +18,8 @@ def check_label(label: str) -> str:
     """A label is one file name's worth of text. Dagster also reserves `...` for ranges of partitions."""
     if not label.strip(". ") or len(label) > 200 or "..." in label or re.search(r"[/\\\x00-\x1f]", label):
         raise InputError(
-            f"{label[:200]!r} cannot label a cut. Use up to 200 characters, without slashes, '...' or control characters."
+            f"{label[:200]!r} cannot label a cut. Use up to 200 characters, "
+            "without slashes, '...' or control characters."
         )
     return label
 

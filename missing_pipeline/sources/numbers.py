@@ -49,17 +49,18 @@ def is_number(cell: Any) -> bool:
 def text_cells(cells: pd.Series) -> Any:
     """The cells that are not already numbers, as trimmed Arrow strings."""
     if not isinstance(cells.dtype, pd.StringDtype):
-        cells = pd.Series([None if is_number(c) or c is None or c is pd.NA else cell_text(c) for c in cells], dtype="str")
+        cells = pd.Series(
+            [None if is_number(c) or c is None or c is pd.NA else cell_text(c) for c in cells], dtype="str"
+        )
     return pc.utf8_trim(pa.array(cells), SPACES)
 
 
 def decimal_marks(texts: Any) -> set[str]:
     """The marks that some cell proves. `1,234` proves none, and `1,5` proves the comma."""
     marked = texts.filter(pc.or_(pc.match_substring(texts, ","), pc.match_substring(texts, ".")))
-    if len(marked) > 1000 and not pc.any(pc.match_substring(marked, ",")).as_py():
-        # Without commas, one plain proof settles it, and there is nearly always one near the top.
-        if decimal_marks(marked[:1000]):
-            return {"."}
+    # Without commas, one plain proof settles it, and there is nearly always one near the top.
+    if len(marked) > 1000 and not pc.any(pc.match_substring(marked, ",")).as_py() and decimal_marks(marked[:1000]):
+        return {"."}
     marked = pc.replace_substring(marked, "\u2212", "-")
     point, comma = _matches(marked, _WITH_MARK["."]), _matches(marked, _WITH_MARK[","])
     return {mark for mark, proof in ((".", point & ~comma), (",", comma & ~point)) if proof.any()}

@@ -1,7 +1,9 @@
 """SAS, Stata and SPSS files, through pyreadstat. pandas' own transport reader returns 5.4e-79 for zero."""
 
 import io
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import pyreadstat
 
@@ -10,7 +12,7 @@ from missing_pipeline.errors import InputError
 from missing_pipeline.sources.table import Table
 from missing_pipeline.study.sources import Reading
 
-_READERS = {
+_READERS: dict[str, Callable[..., Any]] = {
     "xpt": pyreadstat.read_xport,
     "sas7bdat": pyreadstat.read_sas7bdat,
     "dta": pyreadstat.read_dta,

@@ -166,7 +166,9 @@ class Table:
                 return proven.pop()
             if self.usual_mark and not proven and "," not in "".join(texts.filter(doubtful).to_pylist()):
                 return self.usual_mark
-        self.complain(doubtful, column, 'the mark could be decimal or separate thousands. Set read.decimal: "." or ",".')
+        self.complain(
+            doubtful, column, 'the mark could be decimal or separate thousands. Set read.decimal: "." or ",".'
+        )
         return "."
 
     def dates(self, column: str) -> Floats:
@@ -184,7 +186,9 @@ class Table:
         return np.array([*(day.toordinal() if day else np.nan for day in readings[0]), np.nan])[codes]
 
 
-def header_position(rows: Sequence[Sequence[str]], wanted: Sequence[str], reading: Reading) -> tuple[int, tuple[int, int]]:
+def header_position(
+    rows: Sequence[Sequence[str]], wanted: Sequence[str], reading: Reading
+) -> tuple[int, tuple[int, int]]:
     """Which of the first rows is the header, and how good a header it is.
 
     It is the row with most of the `wanted` names; failing that, the first that is about as full as any.

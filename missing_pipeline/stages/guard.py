@@ -60,7 +60,7 @@ def schema(
 
 
 def _is_unique(table: pd.DataFrame, key: Sequence[str]) -> bool:
-    return len(set(zip(*(table[column].to_numpy(object, na_value=None) for column in key), strict=True))) == len(table)
+    return len(set(zip(*(map(repr, table[column].tolist()) for column in key), strict=True))) == len(table)
 
 
 def guard(table: pd.DataFrame, expected: pa.DataFrameSchema, *checks: pa.Check) -> pd.DataFrame:
@@ -102,11 +102,11 @@ def build(rows: Iterable[Mapping[str, Any]], expected: pa.DataFrameSchema) -> pd
     return guard(typed({name: [row.get(name) for row in rows] for name in expected.columns}, expected), expected)
 
 
-def coded(codes: Integers, labels: Sequence[str] | pd.Index) -> pd.Categorical:
+def coded(codes: Integers, labels: Any) -> Any:
     """A categorical column from codes, with -1 for empty."""
     return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(pd.Index(labels, dtype="str")), validate=False)
 
 
 def codes_of(column: pd.Series) -> Integers:
-    codes: Integers = column.array.codes  # type: ignore[attr-defined]
+    codes: Integers = column.array.codes
     return codes

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import get_args
 
@@ -86,6 +86,10 @@ class Trial:
             absent = self.panel.missing_rows[self.panel.first_visit + visit]
             row[absent] = np.where(self.last_visit[absent] > visit, GAP, after[absent])
         return np.asarray(status)
+
+    def analysing(self, panel: Panel) -> "Trial":
+        """The trial with another panel, such as one whose values after events are discarded."""
+        return self if panel is self.panel else replace(self, panel=panel)
 
     def visit_index(self, label: str, key: str) -> int:
         """The position of a visit that the setting `key` names."""

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from missing_pipeline.stats.arrays import FitError, Floats, Integers, Mask
-from missing_pipeline.stats.linalg import COLLINEAR, cholesky, restrict, solve_transposed
+from missing_pipeline.stats.linalg import COLLINEAR, cholesky, inverse_factor, restrict, solve_transposed
 
 
 def predictor_mask(design_size: int, heads: int, orders: Sequence[int]) -> Mask:
@@ -49,6 +49,15 @@ class Parameters:
         coefficients[..., predictors] = vector[..., :-size]
         return cls(coefficients, np.exp(vector[..., -size:]))
 
+    @classmethod
+    def from_moments(cls, mean_coefficients: Floats, covariance: Floats) -> Self:
+        """The unstructured chain with these means (..., p, k) and this covariance (..., p, p)."""
+        whitener = inverse_factor(covariance)
+        precision = np.diagonal(whitener, axis1=-2, axis2=-1)
+        difference = whitener / precision[..., None]
+        lags = np.eye(covariance.shape[-1]) - difference
+        return cls(np.concatenate([difference @ mean_coefficients, lags], axis=-1), precision**-2)
+
     def pack(self, predictors: Mask) -> Floats:
         """The free coefficients and log variances (..., t). Any such vector is a valid model."""
         return np.concatenate([self.coefficients[..., predictors], np.log(self.residual_variance)], -1)
@@ -65,9 +74,9 @@ class Parameters:
     def whitener(self) -> Floats:
         """(..., p, K): times z, the independent standard normal residuals."""
         size, columns = self.coefficients.shape[-2:]
-        return (np.eye(size, columns, self.design_size) - self.coefficients) / np.sqrt(
-            self.residual_variance
-        )[..., None]
+        return (np.eye(size, columns, self.design_size) - self.coefficients) / np.sqrt(self.residual_variance)[
+            ..., None
+        ]
 
     def mean_coefficients(self) -> Floats:
         """(..., p, k): the regression of each variable on the design alone."""

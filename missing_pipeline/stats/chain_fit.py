@@ -38,6 +38,7 @@ class Likelihood:
         self.totals = reached_totals(data)
         self._constant = np.log(2 * np.pi) * (data.counts @ patterns.observed.sum(1))
         size = patterns.observed.shape[1]
+        self._fits: dict[bytes, ChainFit] = {}
         self._groups = []
         for group in patterns.gap_groups:
             # Adds each gap's row to its place (last observed variable, gap variable).
@@ -92,6 +93,13 @@ class Likelihood:
 
     def fit(self, predictors: Mask, start: Parameters | None = None) -> ChainFit:
         """Maximise under the predictors (p, K), from `start` with its other coefficients set to zero."""
+        if start is not None:
+            return self._maximise(predictors, start)
+        if (key := predictors.tobytes()) not in self._fits:
+            self._fits[key] = self._maximise(predictors, None)
+        return self._fits[key]
+
+    def _maximise(self, predictors: Mask, start: Parameters | None) -> ChainFit:
         if not self._groups:
             parameters = Regressions(self.totals, self.counts, predictors).maximum_likelihood()
             return ChainFit(parameters, self.expect(parameters)[0], 0)

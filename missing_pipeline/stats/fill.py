@@ -17,13 +17,13 @@ class Incomplete:
 
     def __init__(self, shard: Shard, patterns: Patterns) -> None:
         size = patterns.observed.shape[1]
-        chosen = np.flatnonzero(~patterns.observed.all(1)[shard.index])
+        chosen = np.flatnonzero((patterns.observed.sum(1) < size)[shard.index])
         chosen = chosen[stable_order(patterns.last[shard.index[chosen]], size)]
         index = shard.index[chosen]
         self.rows = shard.rows[chosen]
         self._columns = np.take(shard.columns, chosen, axis=1)
         self._gone = np.searchsorted(patterns.last[index], np.arange(size)).tolist()
-        gapped = np.flatnonzero(patterns.gaps.any(1)[index])
+        gapped = np.flatnonzero(patterns.gapped[index])
         self._gaps = GapRows(np.take(self._columns, gapped, axis=1), patterns, index[gapped])
         variable, row = np.divmod(self._gaps.cells, max(len(gapped), 1))
         self._gap_cells = variable + len(self._columns) - size, gapped[row]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -72,10 +73,18 @@ class Model:
         # The most complete covariate comes first, which leaves the fewest gaps.
         heads = sorted((j for j in covariates if incomplete[j]), key=lambda j: len(panel.missing_rows[j]))
         self.chained = heads + list(range(panel.first_visit, len(panel.names)))
-        self.centre = np.array([observed_mean(column) for column in panel.values.T])
+        self.centre = panel.centre
         self._status = self._status_columns()
         self.terms = [*self._design_names(), *(panel.names[j] for j in self.chained)]
         self.design_size = len(self.terms) - len(self.chained)
+
+    @staticmethod
+    def of(panel: Panel, by_arm: bool = False) -> "Model":
+        """The panel's model, built once: order selection and imputation then share its cross-products."""
+        by_arm = by_arm and len(panel.arms) > 1
+        if by_arm not in panel.models:
+            panel.models[by_arm] = Model(panel, by_arm)
+        return cast("Model", panel.models[by_arm])
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -143,9 +152,3 @@ class Model:
                 yield column - self.centre[j]
         if panel.off_treatment is not None:
             yield from (panel.off_treatment[rows, visit] & (arms == a) for visit, a in self._status)
-
-
-def observed_mean(column: Floats) -> float:
-    """The mean of what is not NaN, or zero."""
-    seen = column[~np.isnan(column)]
-    return float(seen.mean()) if len(seen) else 0.0

@@ -15,7 +15,8 @@ class Panel:
 
     `values` (n, c + p) holds c subject-level variables and then p visits, with NaN for missing. A
     categorical variable holds the codes of its `levels`; a continuous one has no levels. `arm` (n,) holds
-    codes of `arms`, the reference being 0. `off_treatment` (n, p) is a time-varying covariate.
+    codes of `arms`, the reference being 0. `off_treatment` (n, p) is a time-varying covariate. `origin`
+    keeps the centre of a partly filled panel at that of the panel it came from.
     """
 
     values: Floats
@@ -25,6 +26,7 @@ class Panel:
     arm: Integers
     arms: tuple[str, ...]
     off_treatment: Mask | None = None
+    origin: Floats | None = None
 
     @property
     def subjects(self) -> int:
@@ -48,6 +50,24 @@ class Panel:
     def offsets(self) -> list[int]:
         """Missing cells are numbered variable by variable; variable j's start at `offsets[j]`."""
         return [0, *np.cumsum([len(rows) for rows in self.missing_rows]).tolist()]
+
+    @cached_property
+    def models(self) -> dict[bool, object]:
+        """Where `Model.of` keeps what it has built."""
+        return {}
+
+    @cached_property
+    def centre(self) -> Floats:
+        """Each variable's observed mean."""
+        if self.origin is not None:
+            return self.origin
+        seen = [column[~absent] for column, absent in zip(self.values.T, self.missing.T, strict=True)]
+        return np.array([column.mean() if len(column) else 0.0 for column in seen])
+
+    @property
+    def incomplete_categories(self) -> list[int]:
+        """The categorical variables that have missing values."""
+        return [j for j, levels in enumerate(self.levels) if levels and len(self.missing_rows[j])]
 
     @property
     def cells(self) -> int:
@@ -76,6 +96,26 @@ class Panel:
         values = self.values.copy(order="F")
         values[:, self.first_visit :][hidden] = np.nan
         return replace(self, values=values)
+
+    def filled(self, imputed: Floats, where: Mask) -> Self:
+        """The panel with the cells marked in `where` (n, c + p) taken from one imputation (cells,)."""
+        values = self.values.copy(order="F")
+        values.T[self.missing.T] = np.where(where.T[self.missing.T], imputed, np.nan)
+        return replace(self, values=values, origin=self.centre)
+
+    def with_commonest_categories(self) -> Self:
+        """A stand-in for steps that need a complete design and give no estimate: each gap takes the mode."""
+        if not self.incomplete_categories:
+            return self
+        values = self.values.copy(order="F")
+        for j in self.incomplete_categories:
+            seen = values[~self.missing[:, j], j].astype(np.intp)
+            values[self.missing_rows[j], j] = np.bincount(seen, minlength=1).argmax()
+        return replace(self, values=values)
+
+    def subset(self, rows: Integers) -> Self:
+        off = None if self.off_treatment is None else self.off_treatment[rows]
+        return replace(self, values=np.asfortranarray(self.values[rows]), arm=self.arm[rows], off_treatment=off)
 
     def describe(self, column: int) -> str:
         """A variable as a message names it."""

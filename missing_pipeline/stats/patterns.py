@@ -17,7 +17,7 @@ def group_patterns(observed: Mask) -> tuple[Mask, Integers]:
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, first, index = np.unique(keys, return_index=True, return_inverse=True)
         return observed[first], index
-    codes = np.zeros(subjects, dtype=np.int32 if width < 31 else np.int64)
+    codes: Integers = np.zeros(subjects, dtype=np.int32 if width < 31 else np.int64)
     for column in observed.T:
         codes <<= 1
         codes += column
@@ -52,13 +52,17 @@ class GapGroup:
 
 @dataclass(frozen=True)
 class Patterns:
-    """Distinct patterns (P, p). A gap is a missing variable before the last observed one."""
+    """Distinct patterns (P, p). A gap is a missing variable before the last observed one.
+
+    With `to_end`, every missing variable counts as a gap, as in full data augmentation.
+    """
 
     observed: Mask
+    to_end: bool = False
 
     @cached_property
     def last(self) -> Integers:
-        return last_observed(self.observed)
+        return last_observed(self.observed | self.to_end)
 
     @cached_property
     def reached(self) -> Mask:
@@ -68,6 +72,10 @@ class Patterns:
     @cached_property
     def gaps(self) -> Mask:
         return self.reached & ~self.observed
+
+    @cached_property
+    def gapped(self) -> Mask:
+        return np.asarray(self.gaps.any(1))
 
     @cached_property
     def gap_groups(self) -> list[GapGroup]:

@@ -44,14 +44,17 @@ class Augmentation:
         start: Parameters,
         seed: int,
         place: tuple[int, ...] = (),
+        extra_df: Floats | float = 0.0,
     ) -> None:
+        """`extra_df` (p,) changes the prior on each residual variance from Zhang's 5.1.3."""
+        self._extra_df = extra_df
         self._random = stream(seed, "augmentation", *place)
         self._predictors = predictors
         self._counts = data.counts @ data.patterns.reached
-        gapped = data.patterns.gaps.any(1)
+        gapped = data.patterns.gapped
         self._fixed = reached_totals(data, ~gapped)
         chosen = np.flatnonzero(gapped)[np.argsort(data.patterns.last[gapped], kind="stable")]
-        patterns = Patterns(data.patterns.observed[chosen])
+        patterns = Patterns(data.patterns.observed[chosen], data.patterns.to_end)
         counts = data.counts[chosen].astype(np.intp)
         factor, carries = semidefinite_factor(data.sums[chosen], counts)
         spare = counts - carries.sum(1)
@@ -88,7 +91,7 @@ class Augmentation:
         """One step of every chain. Returns the free parameters (chains, t)."""
         regressions = Regressions(self.completed_totals(), self._counts, self._predictors)
         normal = self._random.standard_normal(self.state.coefficients.shape)
-        chi_square = self._random.chisquare(regressions.residual_df, normal.shape[:2])
+        chi_square = self._random.chisquare(regressions.residual_df + self._extra_df, normal.shape[:2])
         self.state = regressions.draw_parameters(normal, chi_square)
         return self.state.pack(self._predictors)
 

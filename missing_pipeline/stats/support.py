@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from missing_pipeline.stats.arrays import Floats, Mask
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
 from missing_pipeline.stats.linalg import dependent_columns, restrict
 from missing_pipeline.stats.model import Group
 
@@ -41,6 +41,7 @@ def unsupported(group: Group, predictors: Mask) -> list[str]:
 def _empty_cell(group: Group, column: int) -> str:
     """The first arm or covariate level that has no observation of the column."""
     panel = group.model.panel
+    factors: list[tuple[str, tuple[str, ...], Floats | Integers]]
     factors = [(f"with {panel.names[j]} =", panel.levels[j], panel.values[:, j]) for j in group.model.fixed]
     if not group.model.by_arm:
         factors.insert(0, ("in arm", panel.arms, panel.arm))

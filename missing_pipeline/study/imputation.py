@@ -27,8 +27,8 @@ class Imputation(Settings):
     """One model for all arms, or a separate model in each."""
     m: Literal["auto"] | Annotated[int, Field(ge=2, le=MOST_IMPUTATIONS)] = 100
     """The number of imputations."""
-    mc_share: Annotated[float, Field(ge=0.002, le=0.5)] = 0.05
-    """The Monte Carlo error to stay under, as a share of the standard error."""
+    mc_share: Annotated[float, Field(ge=0.002, le=0.5)] | None = None
+    """The Monte Carlo error to stay under, as a share of the standard error: 0.05 for m: auto, else 0.1."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     """Fixes every random draw."""
     transform: Transform | dict[Label, Transform] | None = None
@@ -39,6 +39,10 @@ class Imputation(Settings):
     """Imputed values are rounded to multiples of this. For the outcome, or by variable."""
     models: dict[Label, Conditional] = Field(default_factory=dict)
     """For chained equations: the model of each variable, where the default is not wanted."""
+
+    @property
+    def mc_limit(self) -> float:
+        return self.mc_share or (0.05 if self.m == "auto" else 0.1)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

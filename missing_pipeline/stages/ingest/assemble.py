@@ -160,7 +160,9 @@ def _without_future_visits(
     visits: tuple[str, ...], last: Integers, ongoing: Mask, events: SubjectEvents | None
 ) -> tuple[tuple[str, ...], Mask, SubjectEvents | None]:
     reached = int(last.max()) + 1
-    notices.warn(f"Nobody has reached {', '.join(visits[reached:])} yet, so this cut is analysed up to {visits[reached - 1]}.")
+    notices.warn(
+        f"Nobody has reached {', '.join(visits[reached:])} yet, so this cut is analysed up to {visits[reached - 1]}."
+    )
     if events:
         early = events.visit < reached
         reason = Column(np.where(early, events.reason.values, np.nan), events.reason.levels)
@@ -181,5 +183,7 @@ def _uninformative(variables: dict[str, Column], visits: tuple[str, ...], record
             problems.append(f"{source}, column '{name}' is empty. Leave it out of the study.")
         elif low == high and not (name in visits and column.levels):
             kind = "visit" if name in visits else "column"
-            problems.append(f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study.")
+            problems.append(
+                f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study."
+            )
     return [Problem(text) for text in problems]

@@ -26,7 +26,7 @@ def _needed(study: Study) -> dict[str, list[tuple[str, str | None]]]:
         "data": [subject, *([("visit", study.visit), ("outcome", study.outcome)] if study.visit else [])],
         "subject_table": [subject],
         "events": [subject, *of_events],
-        "either": either + ([] if events and events.source else of_events),
+        "either": either,
     }
 
 
@@ -40,6 +40,8 @@ def expected_names(study: Study, role: str) -> list[str]:
 def check_columns(tables: Mapping[str, Table], study: Study) -> None:
     """Refuse, listing every column that is named and absent."""
     needed = _needed(study)
+    if "events" not in tables:
+        needed["either"] += needed["events"][1:]
     joined = [table for role, table in tables.items() if role != "events"]
     raise_any(
         [table.lacks(c, key) for role, table in tables.items() for key, c in needed[role] if c and c not in table]

@@ -51,7 +51,9 @@ class _EventColumns:
             table.complain(unknown, column, f"{fault} Correct the identifier, or remove the row.")
         rows = Rows(table.take(subject >= 0), subject[subject >= 0])
         repeated = np.bincount(rows.subject)[rows.subject] > 1
-        rows.table.complain(repeated, column, "the subject has several events. Keep the one that decides the assumption.")
+        rows.table.complain(
+            repeated, column, "the subject has several events. Keep the one that decides the assumption."
+        )
         return rows
 
     def labels(self, column: str | None) -> Column:
@@ -75,7 +77,7 @@ class _EventColumns:
 def _translated(column: Column, translate: Callable[[str], int | None]) -> Integers:
     """Each subject's label as a code: -1 for none, `_UNKNOWN` for one without a translation."""
     codes = [_UNKNOWN if (code := translate(level)) is None else code for level in column.levels]
-    return np.array([*codes, -1])[np.nan_to_num(column.values[0], nan=-1).astype(np.intp)]
+    return np.take([*codes, -1], np.nan_to_num(column.values[0], nan=-1).astype(np.intp))
 
 
 def read_events(

@@ -140,12 +140,14 @@ def _with_subjects(table: Table, column: str) -> Table:
     if not (isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu"):
         codes, labels = factorize(cells)
         absent = codes < 0
-        table.complain(absent & ~table.blank_rows(absent), column, "the subject is empty. Fill it in, or remove the row.")
+        table.complain(
+            absent & ~table.blank_rows(absent), column, "the subject is empty. Fill it in, or remove the row."
+        )
         summary = np.append(labels.str.lower().isin(_SUMMARY_ROWS), False)[codes]
         table.complain(summary, column, "this looks like a summary and not a subject. Remove the row.")
         table = table.take(~absent & ~summary)
     if not len(table):
-        raise InputError(*table.problems or [f"{table.name} has no rows of data. Export it again."])
+        raise InputError(f"{table.name} has no rows of data. Export it again.")
     return table
 
 

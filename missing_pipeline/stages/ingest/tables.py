@@ -91,7 +91,7 @@ class CellCoding:
         """`values` (b, cells) holds runs of `sizes[j]` cells of variable j, for `subjects` (cells,)."""
         copies = len(values)
 
-        def runs(labels: Sequence[str | None]) -> pd.Categorical:
+        def runs(labels: Sequence[str | None]) -> Any:
             distinct = [label for label in dict.fromkeys(labels) if label is not None]
             codes = [-1 if label is None else distinct.index(label) for label in labels[: len(sizes)]]
             narrow = np.array(codes, dtype=np.int8 if len(distinct) < 127 else np.int16)
@@ -152,7 +152,10 @@ def variables_table(trial: Trial) -> pd.DataFrame:
                 "kind": "categorical" if levels else "continuous",
                 "levels": json.dumps(levels, ensure_ascii=False) if levels else None,
             }
-            for name, visit, role, levels in [*rows, *zip(coding.names, coding.visits, roles, coding.levels, strict=True)]
+            for name, visit, role, levels in [
+                *rows,
+                *zip(coding.names, coding.visits, roles, coding.levels, strict=True),
+            ]
         ),
         VARIABLES,
     )
@@ -176,7 +179,12 @@ def events_table(trial: Trial) -> pd.DataFrame:
 def restore_trial(cells: pd.DataFrame, variables: pd.DataFrame, events: pd.DataFrame | None, outcome: str) -> Trial:
     """The trial that gave these tables. `events` is None for a study without them."""
     described = [
-        (row["variable"], None if pd.isna(row["visit"]) else row["visit"], row["role"], tuple(json.loads(row["levels"])))
+        (
+            row["variable"],
+            None if pd.isna(row["visit"]) else row["visit"],
+            row["role"],
+            tuple(json.loads(row["levels"])),
+        )
         for row in variables.fillna({"levels": "[]"}).to_dict("records")
     ]
     arm_column, _, _, arms = described.pop(0) if described[0][2] == "arm" else (None, None, None, ())
@@ -189,7 +197,7 @@ def restore_trial(cells: pd.DataFrame, variables: pd.DataFrame, events: pd.DataF
     names = tuple(name if visit is None else visit for name, visit, _, _ in modelled)
     panel = Panel(values[: len(modelled)].T, names, tuple(row[3] for row in modelled), len(visits), arm, arms)
     extras = {row[0]: Column(values[j][None], row[3]) for j, row in enumerate(described) if row[2] == "analysis"}
-    ongoing = np.asarray(cells["status"] == "pending").reshape(-1, size).any(0)
+    ongoing = np.logical_or.reduce(np.asarray(cells["status"] == "pending").reshape(-1, size))
     restored = None if events is None else _restore_events(events, subjects, visits)
     return Trial(subjects, panel, tuple(row[2] for row in modelled), arm_column, outcome, ongoing, restored, extras)
 

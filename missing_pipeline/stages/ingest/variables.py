@@ -69,9 +69,7 @@ def _has_leading_zeros(table: Table, column: str) -> bool:
     return bool(padded and all(text.isalnum() or is_blank(text) for text in distinct))
 
 
-def _check_numbers(
-    table: Table, column: str, parsed: Parsed, limits: tuple[float | None, float | None] | None
-) -> None:
+def _check_numbers(table: Table, column: str, parsed: Parsed, limits: tuple[float | None, float | None] | None) -> None:
     table.complain(
         parsed.unreadable,
         column,
@@ -81,7 +79,9 @@ def _check_numbers(
     values = parsed.values
     low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
     if max(-low, high) > _LARGEST:
-        table.complain(np.abs(values) > _LARGEST, column, "the value is infinite or beyond 1e100. Correct it or leave it empty.")
+        table.complain(
+            np.abs(values) > _LARGEST, column, "the value is infinite or beyond 1e100. Correct it or leave it empty."
+        )
     elif 0 < high - low < 1 / _LARGEST:
         table.complain(values == high, column, "the column's values differ by less than 1e-100. Rescale it.")
     elif limits is None:
@@ -102,7 +102,7 @@ def _categorical(table: Table, column: str, missing: Sequence[str]) -> Column:
     elif doubtful := [level for level in labels.levels if is_blank(level) and level.casefold() != "none"]:
         notices.warn(
             f"{table.name}, column '{column}': '{doubtful[0]}' is taken as a category of its own. If it means "
-            f"missing, set missing_codes: {{{column}: [\"{doubtful[0]}\"]}}."
+            f'missing, set missing_codes: {{{column}: ["{doubtful[0]}"]}}.'
         )
     return labels
 

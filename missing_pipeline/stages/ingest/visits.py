@@ -24,7 +24,8 @@ _UNPLANNED = re.compile(r"(?i)unsch|unplanned|^uns\b")
 def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]:
     """The visits in order, and the outcome at each. A baseline that is a visit's rows is among the outcomes."""
     study, table = records.study, records.data.table
-    assert study.visit and study.outcome
+    assert study.visit
+    assert study.outcome
     codes, labels = table.labels(study.visit)
     usable = records.analysed_rows() & _not_derived(table, records)
     from_rows = study.baseline is not None and study.baseline not in records
@@ -94,7 +95,8 @@ def _refuse_mixed_parameters(table: Table) -> None:
 def _account_for(table: Table, records: Records, outside: Mask, codes: Integers, labels: Sequence[str]) -> None:
     """Say which rows are at no planned visit. Baseline rows repeat the baseline column, and need no word."""
     study = records.study
-    assert study.visit and study.outcome
+    assert study.visit
+    assert study.outcome
     if "AVISITN" not in table and not study.visits:
         nameless = outside & (codes < 0)
         nameless[nameless] = ~np.isnan(table.take(nameless).numbers(study.outcome).values)
@@ -129,7 +131,9 @@ def _in_order(table: Table, column: str, codes: Integers, labels: Sequence[str],
     )
 
 
-def _stated_times(table: Table, column: str, codes: Integers, planned: list[int], names: list[str]) -> list[float] | None:
+def _stated_times(
+    table: Table, column: str, codes: Integers, planned: list[int], names: list[str]
+) -> list[float] | None:
     """The order that the file states: by AVISITN or VISITNUM, by value labels, or as ordered categories."""
     for companion in (f"{column}N", f"{column}NUM"):
         if companion in table:

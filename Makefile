@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: demo test lint wheel-check dev bench validation
+
+demo: $(INSTALLED)
+	$(BIN)/missing-pipeline demo
+
+# One BLAS thread a worker: the matrices are small, and the workers already fill the cores.
+test: $(INSTALLED)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel-check: $(INSTALLED)
+	PYTHON=$(PYTHON) .ci/check-wheel
+
+dev: $(INSTALLED)
+	$(BIN)/missing-pipeline dev
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.run
+
+validation: $(INSTALLED)
+	$(BIN)/python -m validation.page
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@

@@ -1,0 +1,22 @@
+# A real trial in premenstrual dysphoric disorder: placebo (P) against active treatment (T), 83 subjects.
+# Data: Zhang (2001), Table 8.1.1, subjects renumbered. Subject 60's baseline, scanned as 1841, is 184.
+name: pmdd
+source: pmdd.csv
+subject: subject
+arm: trt
+reference: P
+visits: [baseline, cycle1, cycle2, cycle3]  # the luteal COPE score; lower is better
+baseline: baseline
+imputation:
+  order: aic
+  m: 1000
+analyses:
+  - name: primary
+    model: linear
+    formula: I((cycle1 + cycle2 + cycle3) / 3) ~ trt + baseline
+  - name: by_cycle
+    model: ancova
+  - name: jump_to_reference
+    model: ancova
+    assume: jump_to_reference
+    visits: [cycle3]

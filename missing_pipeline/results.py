@@ -1,0 +1,173 @@
+"""The Python interface: a study's tables, in memory."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.sources.cuts import CURRENT
+from missing_pipeline.sources.files import SourceFile
+from missing_pipeline.sources.snapshot import fetch, sources_of
+from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, WARNINGS
+from missing_pipeline.stages.completed import completed_cells, completed_values, completions_for, wide_frame
+from missing_pipeline.stages.guard import build
+from missing_pipeline.stages.pipeline import Output, Pipeline, ingest_output
+from missing_pipeline.stats.pooling import rubins_rules
+from missing_pipeline.study.study import Study
+
+
+class Results:
+    """Each table is an attribute, computed on first use. Made by `analyze`."""
+
+    observations: pd.DataFrame
+    variables: pd.DataFrame
+    events: pd.DataFrame
+    patterns: pd.DataFrame
+    missingness: pd.DataFrame
+    pairs: pd.DataFrame
+    mechanism: pd.DataFrame
+    dropout_model: pd.DataFrame
+    dropout_comparison: pd.DataFrame
+    order_selection: pd.DataFrame
+    imputations: pd.DataFrame
+    parameter_draws: pd.DataFrame
+    convergence: pd.DataFrame
+    completed: pd.DataFrame
+    estimates: pd.DataFrame
+    tipping_points: pd.DataFrame
+    joint_tests: pd.DataFrame
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in SCHEMAS:
+            raise AttributeError(f"Results has no table '{name}'")
+        setattr(self, name, table := self._table(name))
+        return table
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *SCHEMAS})
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name in ("imputations", "completed"):
+            blocks = self._pipeline.imputation_rows() if name == "imputations" else completed_cells(self._pipeline)
+            return pd.concat(list(blocks), ignore_index=True)
+        # A copy, so that editing a table cannot change what later stages compute.
+        return self._pipeline.output(STAGE_OF[name]).tables[name].copy()
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """What the stages that have run so far warned of."""
+        outputs = self._pipeline.outputs.items()
+        rows = ({"stage": s, "message": w.text, "detail": w.private or None} for s, o in outputs for w in o.warnings)
+        return build(rows, WARNINGS)
+
+    def datasets(self, analysis: str | None = None) -> Iterator[pd.DataFrame]:
+        """Each completed dataset, one row a subject. With an analysis's name, under its assumption and delta."""
+        for data in completions_for(self._pipeline, analysis):
+            for values in completed_values(data):
+                yield wide_frame(self._pipeline, values)
+
+    def pool(
+        self,
+        fit: Callable[[pd.DataFrame], Any],
+        *,
+        analysis: str | None = None,
+        df: float | None = None,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Pool your own function of a completed dataset by Rubin's rules.
+
+        `fit` returns `(estimates, standard errors)`, as numbers, arrays or Series, or a statsmodels result.
+        `df` is the complete-data degrees of freedom: by default the result's `df_resid`, or else infinite.
+        """
+        estimates, errors = [], []
+        for number, dataset in enumerate(self.datasets(analysis), 1):
+            try:
+                found = fit(dataset)
+            except Exception as error:
+                error.add_note(f"Raised by the function on imputation {number}.")
+                raise
+            if hasattr(found, "params"):
+                if not getattr(found, "converged", getattr(found, "mle_retvals", {}).get("converged", True)):
+                    raise InputError(f"The fit did not converge in imputation {number}. Simplify the model.")
+                df = getattr(found, "df_resid", None) if df is None else df
+                found = found.params, found.bse
+            if not (isinstance(found, tuple | list) and len(found) == 2):
+                raise InputError("The function must return (estimates, standard errors), or a statsmodels result.")
+            estimates.append(pd.Series(found[0], dtype="float64"))
+            errors.append(pd.Series(found[1], dtype="float64"))
+        return pool(pd.DataFrame(estimates), pd.DataFrame(errors), df=df, confidence=confidence)
+
+
+def pool(
+    estimates: ArrayLike | pd.DataFrame,
+    std_errors: ArrayLike | pd.DataFrame,
+    *,
+    df: float | None = None,
+    confidence: float = 0.95,
+) -> pd.DataFrame:
+    """Rubin's rules for estimates and standard errors with one row an imputation and one column a term.
+
+    With the complete-data degrees of freedom `df`, the pooled ones are Barnard and Rubin's.
+    """
+    if isinstance(estimates, pd.DataFrame) and isinstance(std_errors, pd.DataFrame) and {*estimates} == {*std_errors}:
+        std_errors = std_errors[estimates.columns]
+    values, errors = (np.asarray(given, dtype=np.float64) for given in (estimates, std_errors))
+    if values.shape != errors.shape or values.ndim not in (1, 2) or len(values) < 2:
+        raise InputError(
+            "Give estimates and standard errors of one shape, with a row for each of two or more imputations."
+        )
+    if not 0 < confidence < 1 or not (df is None or df > 0):
+        raise InputError("`confidence` lies between 0 and 1, and `df` is positive.")
+    values, errors = values.reshape(len(values), -1), errors.reshape(len(values), -1)
+    if len(failed := np.flatnonzero(~(np.isfinite(values + errors) & (errors > 0)).all(1)) + 1):
+        listed = ", ".join(map(str, failed[:10]))
+        raise InputError(
+            Problem(f"In imputation {listed}, an estimate is missing or a standard error is not positive.")
+        )
+    pooled = rubins_rules(values, errors**2, np.inf if df is None else df)
+    low, high = pooled.interval(confidence)
+    terms = estimates.columns if isinstance(estimates, pd.DataFrame) else range(values.shape[1])
+    return pd.DataFrame(
+        {"term": list(map(str, terms)), "estimate": pooled.estimate, "std_error": pooled.std_error, "df": pooled.df}
+        | {"conf_low": low, "conf_high": high, "p_value": pooled.p_value()}
+        | {"riv": pooled.riv, "fmi": pooled.fmi, "mc_error": pooled.mc_error, "m": pooled.m}
+    )
+
+
+def analyze(
+    frame: pd.DataFrame,
+    study: Study,
+    *,
+    subject_table: pd.DataFrame | None = None,
+    events: pd.DataFrame | None = None,
+    cut: str | None = None,
+) -> Results:
+    """Validate the data and return their results. Nothing is written, and Dagster is not imported.
+
+    `subject_table` and `events` stand in for the study's sources of those tables. `cut` matters only where the
+    study's sources or its cut date depend on it. Bad input raises `InputError`, and cautions are issued as
+    `AnalysisWarning`.
+    """
+    given = {"data": frame, "subject_table": subject_table, "events": events}
+    if not isinstance(study, Study) or not all(isinstance(t, pd.DataFrame) for t in given.values() if t is not None):
+        raise InputError("Call analyze(frame, study) with a pandas DataFrame and a Study.")
+    if events is not None and study.events is None:
+        raise InputError("`events` is given, and the study has no `events` settings to say what its columns mean.")
+    inputs: dict[str, SourceFile | pd.DataFrame] = {role: t for role, t in given.items() if t is not None}
+    inputs |= {role: fetch(study, role, cut or CURRENT) for role in sources_of(study) if role not in inputs}
+    observations = ingest_output(inputs, study, cut)
+    pipeline = Pipeline(study, {"observations": lambda _: observations}, heard=_issue)
+    pipeline.output("observations")
+    return Results(pipeline)
+
+
+def _issue(output: Output) -> None:
+    for problem in output.warnings:
+        notices.issue(problem)

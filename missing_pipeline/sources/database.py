@@ -1,0 +1,51 @@
+"""A table or query of a database, as a snapshot."""
+
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.sources.connection import duckdb_path, qualified, sql_connection
+from missing_pipeline.sources.duckdb_file import open_duckdb
+from missing_pipeline.sources.files import SourceFile, as_parquet
+from missing_pipeline.study.sources import DatabaseSource
+
+_PATIENCE = 30
+
+
+def read_database(source: DatabaseSource, folder: Path) -> SourceFile:
+    """Rows are sorted, since a database promises no order and an unchanged table must hash the same."""
+    name = f"table {source.table}" if source.table else "the query"
+    if path := duckdb_path(source, folder):
+        return _read_duckdb(source, path, name)
+    import sqlalchemy as sa
+
+    with sql_connection(source, folder, read_only=True) as connection:
+        if source.table:
+            table = sa.table(sa.quoted_name(source.table, None), schema=source.db_schema)
+            result = connection.execute(sa.select(sa.text("*")).select_from(table))
+        else:
+            result = connection.exec_driver_sql(source.query, execution_options={"no_parameters": True})
+        columns, rows = list(result.keys()), sorted(map(tuple, result), key=repr)
+    frame = pd.DataFrame(rows, columns=columns, dtype=object)
+    plain = ("string", "integer", "floating", "decimal", "boolean", "date", "datetime", "empty")
+    for position, (_, cells) in enumerate(frame.items()):
+        if pd.api.types.infer_dtype(cells) not in plain:
+            frame.isetitem(position, cells.map(str, na_action="ignore").array)
+    return as_parquet(name, frame)
+
+
+def _read_duckdb(source: DatabaseSource, path: Path, name: str) -> SourceFile:
+    if not path.is_file():
+        raise InputError(f"There is no DuckDB file at {path}. Check `source`.")
+    query = source.query or f"SELECT * FROM {qualified(source, source.table or '')}"
+    with open_duckdb(path, True, _PATIENCE, enable_external_access=False) as connection:
+        try:
+            statements = connection.extract_statements(query)
+            if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
+                raise InputError("`query` must be one SELECT statement.")
+            return as_parquet(name, connection.sql(query).order("ALL").to_arrow_table())
+        except duckdb.Error as error:
+            reason = str(error).splitlines()[0]
+    raise InputError(Problem(f"{path}: {name} cannot be read. Check the names in `source`.", reason))

@@ -1,0 +1,43 @@
+"""Opening a DuckDB file that another program may hold."""
+
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from missing_pipeline.errors import WarehouseError
+from missing_pipeline.sources.connection import NO_EXTENSIONS
+
+_LOCKED = re.compile(r"(?i)could not set lock|conflicting lock|used by another process|already open in")
+_IN_THIS_PROCESS = re.compile(r"different configuration|already attached")
+
+
+def open_duckdb(path: Path, read_only: bool, patience: float, **config: Any) -> duckdb.DuckDBPyConnection:
+    """Wait up to `patience` seconds for the file, and then say who holds it."""
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            connection = duckdb.connect(str(path), read_only=read_only, config=NO_EXTENSIONS | config)
+        except duckdb.Error as error:
+            message = str(error)
+            if not (_LOCKED.search(message) or _IN_THIS_PROCESS.search(message)):
+                raise WarehouseError(f"{path} cannot be opened: {message.splitlines()[0]}") from None
+            if time.monotonic() >= deadline:
+                raise WarehouseError(
+                    f"{path} is held by {_holder(message)}, and was not released in {patience:g} s. "
+                    "Close that connection, and run again. Nothing stored has changed."
+                ) from None
+            time.sleep(0.1)
+        else:
+            # Its progress bar would write to standard output, where the tables go.
+            connection.execute("SET enable_progress_bar = false")
+            return connection
+
+
+def _holder(message: str) -> str:
+    if _IN_THIS_PROCESS.search(message):
+        return "another connection in this process"
+    found = re.search(r"(?:held|open) in\s+(.*?\(PID \d+\)(?: by user \S+?(?=\.?\s))?)", message, re.DOTALL)
+    return found[1] if found else "another program"

@@ -1,0 +1,1 @@
+"""Stage 6: the analyses, fitted to each completed dataset and pooled."""

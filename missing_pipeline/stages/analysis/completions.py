@@ -1,0 +1,48 @@
+"""The completed datasets that one analysis sees: its method, its assumption and its delta."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages.analysis.context import Context
+from missing_pipeline.stages.analysis.datasets import Datasets
+from missing_pipeline.stages.analysis.delta import shift_of
+from missing_pipeline.stages.imputation.assume import Assumptions
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.imputation.stage import impute, method_for
+from missing_pipeline.stats.assumptions import MAR
+from missing_pipeline.stats.imputers.dispatch import JOINT
+from missing_pipeline.study.analysis import Analysis
+
+
+class Completions:
+    """Iterates over batches, any number of times.
+
+    The study's imputations are reused, and only the values after dropout redrawn, unless the analysis changes
+    the method or the data that the model is fitted to. Its own imputations then follow from the same seed.
+    """
+
+    def __init__(self, context: Context, analysis: Analysis) -> None:
+        trial, study, base = context.trial, context.study, context.imputations()
+        self._names = context.names
+        plain = analysis.assume == "mar" and analysis.events == "apply"
+        self.plan = plan = base.plan if plain else Plan.of(trial, analysis.assume, analysis.events)
+        self.method = method_for(plan.fitted, analysis.method or study.imputation.method)
+        self._assumptions = None
+        if self.method != base.method or not (plain or plan.extends(base.plan)):
+            base = impute(trial, study, context.order, base.m, context.keep, plan, self.method)
+        elif (further := np.where(base.plan.assumption == MAR, plan.assumption, MAR)).any():
+            if self.method not in JOINT:
+                raise InputError(
+                    f"assume: {analysis.assume} needs a continuous outcome and the method {' or '.join(JOINT)}."
+                )
+            self._assumptions = Assumptions(trial, study, plan, base.scale, further)
+        self._base, self.m = base, base.m
+        self._shift = shift_of(trial, plan, analysis, analysis.delta) if analysis.delta else None
+
+    def __iter__(self) -> Iterator[Datasets]:
+        for number, (part, imputed) in enumerate(self._base.numbered()):
+            if self._assumptions:
+                imputed = self._assumptions.apply(imputed, [group[part] for group in self._base.parameters], number)
+            yield Datasets(self._names, self.plan.panel, imputed if self._shift is None else imputed + self._shift)

@@ -1,0 +1,41 @@
+"""What every way of analysing is given, and how its failures are reported."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.stages.analysis.datasets import Names
+from missing_pipeline.stages.analysis.targets import Target
+from missing_pipeline.stages.imputation.stage import Imputations, Keeper
+from missing_pipeline.stages.order_selection import OrderChoice
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import FitError
+from missing_pipeline.study.study import Study
+
+
+@dataclass(frozen=True)
+class Context:
+    """The order and the imputations are computed only if an analysis asks for them."""
+
+    trial: Trial
+    study: Study
+    order: Callable[[], OrderChoice]
+    imputations: Callable[[], Imputations]
+    keep: Keeper = list
+
+    @cached_property
+    def names(self) -> Names:
+        return Names(self.trial)
+
+
+@contextmanager
+def fitting(target: Target) -> Iterator[None]:
+    """Turns a failed fit into an error that says where."""
+    try:
+        yield
+    except (FitError, InputError) as error:
+        problems = error.problems if isinstance(error, InputError) else (Problem(str(error)),)
+        where = f"{target.place}, " if target.place else ""
+        raise InputError(*(Problem(f"{where}{p.text.rstrip('.')}.", p.private) for p in problems)) from None

@@ -1,0 +1,80 @@
+"""A trial's variables by name, in a batch of completed datasets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from missing_pipeline.formula.expression import Column, Lookup
+from missing_pipeline.sources.labels import find
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
+from missing_pipeline.stats.panel import Panel
+
+ARM, OUTCOME, EXTRA = -1, -2, -3
+
+
+class Names:
+    """Resolves a formula's names. A visit is called by its label, or by `<outcome>_<label>`."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial, panel = trial, trial.panel
+        self._places = {f"{trial.outcome}_{visit}": j for j, visit in enumerate(trial.visits, panel.first_visit)}
+        self._places |= {trial.outcome: OUTCOME} if panel.visits else {}
+        self._places |= dict.fromkeys(trial.extras, EXTRA) | {name: j for j, name in enumerate(panel.names)}
+        self._places |= {trial.arm_column: ARM} if trial.arm_column else {}
+
+    def spelling(self, name: str) -> str:
+        position = None if name in self._places else find(name, self._places)
+        return name if position is None else list(self._places)[position]
+
+    def place(self, name: str, visit: int | None = None) -> int:
+        """A column of the panel, or `ARM` or `EXTRA`. Without a visit, the outcome is `OUTCOME`."""
+        place = self._places[self.spelling(name)]
+        return self.trial.panel.first_visit + visit if place == OUTCOME and visit is not None else place
+
+
+@dataclass(frozen=True, eq=False)
+class Datasets:
+    """The panel completed by each row of `imputed` (b, cells). Without `imputed`, the panel as it is."""
+
+    names: Names
+    panel: Panel
+    imputed: Floats | None = None
+
+    def __len__(self) -> int:
+        return 1 if self.imputed is None else len(self.imputed)
+
+    def varies(self, name: str, visit: int | None) -> bool:
+        """Is any of the variable imputed?"""
+        place = self.names.place(name, visit)
+        return self.imputed is not None and place >= 0 and len(self.panel.missing_rows[place]) > 0
+
+    def column(self, name: str, visit: int | None = None, rows: Integers | None = None) -> Column:
+        place = self.names.place(name, visit)
+        chosen = slice(None) if rows is None else rows
+        if place == ARM:
+            return Column(self.panel.arm[chosen][None].astype(np.float64), self.panel.arms)
+        if place == EXTRA:
+            extra = self.names.trial.extras[self.names.spelling(name)]
+            return Column(extra.values[:, chosen], extra.levels)
+        if self.imputed is not None and self.varies(name, visit):
+            return Column(self.panel.completed(place, self.imputed, rows), self.panel.levels[place])
+        return Column(self.panel.values[:, place][chosen][None], self.panel.levels[place])
+
+    def lookup(self, visit: int | None, rows: Integers | None, arm: int | None = None) -> Lookup:
+        """Columns of these subjects, as if all were in `arm` when one is given."""
+
+        def found(name: str) -> Column:
+            column = self.column(name, visit, rows)
+            if arm is not None and self.names.place(name) == ARM:
+                return Column(np.full(column.values.shape, float(arm)), column.levels)
+            return column
+
+        return found
+
+    def lacking(self, name: str, visit: int | None) -> Mask:
+        """The subjects who have no value, observed or imputed."""
+        if self.varies(name, visit):
+            return np.zeros(self.panel.subjects, dtype=bool)
+        absent: Mask = np.isnan(self.column(name, visit).values[0])
+        return absent

@@ -1,0 +1,104 @@
+"""The MMRM of a trial: each visit on the arm, the baseline and the covariates, under the study's order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, raise_any
+from missing_pipeline.stages.analysis.context import Context, fitting
+from missing_pipeline.stages.analysis.datasets import Datasets
+from missing_pipeline.stages.analysis.observed import complete_case_beside
+from missing_pipeline.stages.analysis.rows import Findings, arm_terms, estimate_rows
+from missing_pipeline.stages.analysis.targets import Target, targets_of
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.mmrm import fit_mmrm
+from missing_pipeline.stats.model import Model
+from missing_pipeline.stats.orders import fit_order
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.stats.patterns import CrossProducts
+from missing_pipeline.stats.pooling import Inference
+from missing_pipeline.study.analysis import Analysis
+
+_MOST_SIZE = 3e8
+
+
+def analyse_mmrm(context: Context, analysis: Analysis) -> Findings:
+    trial = context.trial
+    if trial.panel.levels[-1]:
+        raise InputError("an MMRM needs a continuous outcome. Use model: logistic.")
+    whole = Plan.of(trial, events=analysis.events).panel
+    skipped = trial.follow_up.start
+    orders = [min(lags, visit) for visit, lags in enumerate(context.order().likeliest[skipped:])]
+    targets, findings = targets_of(analysis, context.names), Findings()
+    terms = arm_terms(whole.arms, "contrast") + arm_terms(whole.arms, "mean")
+    for subgroup in dict.fromkeys(target.subgroup for target in targets):
+        own = [target for target in targets if target.subgroup == subgroup]
+        with fitting(replace(own[0], label=None)):
+            panel = _analysed(context, analysis, whole, own[0])
+            estimate, variance, df = _fit(panel, orders, context.study.imputation.covariance == "by_arm", analysis)
+        for target in own:
+            visit = (target.visit or 0) - skipped
+            inference = Inference.direct(estimate[visit], variance[visit], df[visit])
+            ancova = analysis.model_copy(update={"model": "ancova"})
+            beside = complete_case_beside(ancova, target, Datasets(context.names, whole))
+            findings.estimates += estimate_rows(analysis, target, terms, inference, panel.subjects, None, beside)
+    return findings
+
+
+def _analysed(context: Context, analysis: Analysis, panel: Panel, target: Target) -> Panel:
+    """The subjects with every covariate and some follow-up. A baseline that is a visit becomes a covariate."""
+    trial = context.trial
+    covariates = [j for name in target.formula.predictors if (j := context.names.place(name)) >= 0]
+    visits = [panel.first_visit + visit for visit in trial.follow_up]
+    rows = np.arange(panel.subjects) if target.rows is None else target.rows
+    followed = ~panel.missing[rows][:, visits].all(1)
+    complete = ~panel.missing[rows][:, covariates].any(1)
+    if target.subgroup is None and not (followed & complete).all():
+        notices.warn(
+            f"Analysis '{analysis.name}': the MMRM leaves out {(~followed).sum()} subjects without follow-up and "
+            f"{(followed & ~complete).sum()} who lack the baseline or a covariate. An imputed ANCOVA keeps them."
+        )
+    rows = rows[followed & complete]
+    if not len(rows):
+        raise InputError("no subject has the covariates and any follow-up")
+    values = np.asfortranarray(panel.values[rows][:, covariates + visits])
+    levels = [panel.levels[j] for j in covariates + visits]
+    for place, labels in enumerate(levels):
+        if labels:
+            present, values[:, place] = np.unique(values[:, place], return_inverse=True)
+            levels[place] = tuple(labels[int(code)] for code in present)
+    names = tuple(panel.names[j] for j in covariates + visits)
+    return Panel(values, names, tuple(levels), len(visits), panel.arm[rows], panel.arms)
+
+
+def _fit(panel: Panel, orders: list[int], by_arm: bool, analysis: Analysis) -> tuple[Floats, Floats, Floats]:
+    """Estimates, variances and degrees of freedom (p, t) of the contrasts and then the arms' means."""
+    visits = slice(panel.first_visit, None)
+    spread = np.sqrt(np.nansum((panel.values[:, visits] - panel.centre[visits]) ** 2, axis=0) / panel.subjects)
+    spread, level = np.where(spread > 0, spread, 1.0), panel.centre[visits]
+    values = panel.values.copy(order="F")
+    values[:, visits] = (values[:, visits] - level) / spread
+    model = Model(replace(panel, values=values))
+    start = fit_order(model, orders)
+    raise_any(
+        f"{reason}. Lower imputation.order, group rare levels, or leave out the visit" for reason in start.reasons
+    )
+    size, arms = model.design_size, max(len(panel.arms), 1)
+    lags = model.predictors(orders)[:, size:]
+    if (lags.sum() + len(lags)) * (arms if by_arm else 1) * (size * len(lags)) ** 2 > _MOST_SIZE:
+        raise InputError(
+            "the MMRM has too many visits and coefficients. Lower imputation.order, or use an imputed ANCOVA"
+        )
+    everyone = np.arange(panel.subjects)
+    data = [model.groups[0].cross_products]
+    if by_arm:
+        members = (everyone[panel.arm == arm] for arm in range(arms))
+        data = [CrossProducts.of(model.design(rows).T, values[rows, visits]) for rows in members]
+    fit = fit_mmrm(data, lags, start.parameters[0])
+    means = np.array([model.design(everyone, arm).mean(1) for arm in range(arms)])
+    rows = np.concatenate([means[1:] - means[0], means])
+    found = fit.contrasts(np.kron(np.eye(panel.visits), rows), analysis.df == "kenward_roger")
+    estimate, variance, df = (array.reshape(panel.visits, -1) for array in found)
+    return estimate * spread[:, None] + level[:, None] * rows[:, 0], variance * spread[:, None] ** 2, df

@@ -1,0 +1,87 @@
+"""Analyses of one dataset without imputation: complete cases, and the last observation carried forward."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.parse import parse_expression
+from missing_pipeline.stages.analysis.context import Context, fitting
+from missing_pipeline.stages.analysis.datasets import Datasets
+from missing_pipeline.stages.analysis.design import Designer
+from missing_pipeline.stages.analysis.joint import JointTests
+from missing_pipeline.stages.analysis.regression import Regression
+from missing_pipeline.stages.analysis.rows import Findings, estimate_rows
+from missing_pipeline.stages.analysis.targets import Target, targets_of
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stats.arrays import Integers
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.stats.pooling import Inference
+from missing_pipeline.study.analysis import Analysis
+
+
+def used_names(analysis: Analysis, target: Target) -> tuple[str, ...]:
+    return target.formula.names + (parse_expression(analysis.weights).names if analysis.weights else ())
+
+
+def complete_rows(analysis: Analysis, target: Target, data: Datasets) -> Integers | None:
+    """The target's subjects who have every variable of the model."""
+    lacking = np.logical_or.reduce([data.lacking(name, target.visit) for name in used_names(analysis, target)])
+    if not lacking.any():
+        return target.rows
+    return np.flatnonzero(~lacking) if target.rows is None else target.rows[~lacking[target.rows]]
+
+
+def ordinary_inference(regression: Regression, data: Datasets) -> Inference:
+    """t tests where a dispersion is estimated, and z tests otherwise."""
+    fitted = regression.fit(data)
+    df = regression.df if regression.family.has_dispersion else np.inf
+    return Inference.direct(fitted.estimates[0], fitted.variances[0], df)
+
+
+def complete_case_beside(analysis: Analysis, target: Target, data: Datasets) -> dict[str, tuple[float, float]]:
+    """Each term's estimate and standard error on complete cases, to show beside another method's."""
+    try:
+        # Remarks on this side result would read as remarks on the main one.
+        with notices.collect(), fitting(target):
+            regression = Regression(analysis, target, complete_rows(analysis, target, data), data, {})
+            inference = ordinary_inference(regression, data)
+    except InputError as error:
+        notices.warn(f"Analysis '{analysis.name}' has no complete-case result beside it: {error.public}")
+        return {}
+    return {term.name: (inference.estimate[j], inference.std_error[j]) for j, term in enumerate(regression.terms)}
+
+
+def analyse_observed(context: Context, analysis: Analysis) -> Findings:
+    panel = Plan.of(context.trial, events=analysis.events).panel
+    data = Datasets(context.names, _carried_forward(context, analysis, panel) if analysis.missing == "locf" else panel)
+    findings = Findings()
+    shared: dict[Any, Designer] = {}
+    for target in targets_of(analysis, context.names):
+        with fitting(target):
+            regression = Regression(analysis, target, complete_rows(analysis, target, data), data, shared)
+            inference = ordinary_inference(regression, data)
+            findings.estimates += estimate_rows(analysis, target, regression.terms, inference, regression.subjects)
+            if analysis.joint_tests:
+                tests = JointTests(regression)
+                tests.add(data, regression.fit(data))
+                findings.joint_tests += tests.rows([data])
+    return findings
+
+
+def _carried_forward(context: Context, analysis: Analysis, panel: Panel) -> Panel:
+    trial, scale = context.trial, context.study.outcome_scale
+    values, first = panel.values.copy(order="F"), panel.first_visit
+    latest = np.full(panel.subjects, 0.0 if scale == "change" else np.nan)
+    if scale == "raw" and trial.baseline is not None:
+        latest = values[:, trial.baseline]
+    for j in range(first, len(panel.names)):
+        latest = values[:, j] = np.where(np.isnan(values[:, j]), latest, values[:, j])
+    if absent := int(np.isnan(values[:, first + trial.follow_up[0]]).sum()):
+        notices.warn(
+            f"Analysis '{analysis.name}': {absent} subjects have nothing to carry forward to the first visit, and are "
+            "left out until they have a value. To carry the baseline, set outcome_scale."
+        )
+    return replace(panel, values=values)

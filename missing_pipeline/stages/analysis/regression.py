@@ -1,0 +1,131 @@
+"""A target's model fitted to a batch of datasets, giving the quantities that `estimates` reports."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages.analysis.datasets import ARM, OUTCOME, Datasets
+from missing_pipeline.stages.analysis.design import Designer, Matrices
+from missing_pipeline.stages.analysis.rows import Term, arm_terms
+from missing_pipeline.stages.analysis.targets import Target
+from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.regression import FAMILIES, Fit, generalised_linear, least_squares, predict, project
+from missing_pipeline.study.analysis import Analysis
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Each term's estimate and variance (b, t), and the fit behind them."""
+
+    estimates: Floats
+    variances: Floats
+    fit: Fit
+
+
+class Regression:
+    """`rows` are the subjects analysed, or None for all. Regressions with one `shared` dict share their designs.
+
+    A treatment contrast is the difference between the arms' average linear predictors, every subject being
+    put into each arm in turn. Without interactions, that is the arm's coefficient.
+    """
+
+    def __init__(
+        self, analysis: Analysis, target: Target, rows: Integers | None, data: Datasets, shared: dict[Any, Designer]
+    ) -> None:
+        self.analysis, self.target, self.rows = analysis, target, rows
+        formula = target.formula
+        self.family = FAMILIES.get(analysis.model, FAMILIES["linear"])
+        self.is_linear = self.family is FAMILIES["linear"]
+        by_visit = any(
+            data.names.place(name) == OUTCOME for name in (*formula.predictors, *analysis.columns[len(formula.names) :])
+        )
+        key = target.subgroup, target.visit if by_visit or rows is not target.rows else None
+        if key not in shared:
+            shared[key] = Designer(analysis, target, rows, data)
+        self.designer = designer = shared[key]
+        self.subjects, self.df = designer.subjects, designer.subjects - len(designer.coding.names)
+
+        arms = data.panel.arms if designer.has_arm else ()
+        self.terms = arm_terms(arms, "contrast")
+        if analysis.model == "ancova":
+            self.terms += arm_terms(arms or data.panel.arms, "mean")
+        of_arm = [
+            t for t, term in enumerate(formula.terms) if any(data.names.place(n) == ARM for f in term for n in f.names)
+        ]
+        plain = (
+            formula.intercept and len(of_arm) == 1 and len(term := formula.terms[of_arm[0]]) == 1 and term[0].is_factor
+        )
+        self._reported = [
+            j
+            for j, t in enumerate(designer.coding.term_of)
+            if analysis.model != "ancova" and not (plain and t in of_arm)
+        ]
+        self.terms += [Term(designer.coding.names[j], "coefficient") for j in self._reported]
+        self._standardised = analysis.model == "logistic" and designer.has_arm
+        if self._standardised:
+            self.terms += arm_terms(arms, "risk_difference") + arm_terms(arms, "risk")
+        self._level: float | None = None
+
+    def response(self, data: Datasets, matrices: Matrices) -> Floats:
+        """(b, n). A linear model's is centred, and has its offset taken off."""
+        expression, model = self.target.formula.response, self.analysis.model
+        lookup = data.lookup(self.target.visit, self.rows)
+        column = expression.evaluate(lookup)
+        values = column.values if model == "logistic" and len(column.levels) == 2 else expression.numbers(lookup)
+        if self.is_linear:
+            values = values if matrices.offset is None else values - matrices.offset
+            if self._level is None:
+                self._level = float(values[0].mean()) * self.target.formula.intercept
+            values = values - self._level
+        elif model == "logistic" and not ((values == 0) | (values == 1)).all():
+            raise InputError(f"a logistic response has two values. Compare with a threshold: I({expression.text} <= 0)")
+        elif (values < 0).any() or (model == "gamma" and (values == 0).any()):
+            raise InputError(
+                f"a {model} response cannot be negative{' or zero' * (model == 'gamma')}. If imputed values are the "
+                "cause, use method: chained, which imputes observed values, or set imputation.transform or bounds"
+            )
+        return np.broadcast_to(values, (max(len(values), len(matrices.columns)), self.subjects))
+
+    def solve(self, matrices: Matrices, response: Floats) -> Fit:
+        errors = self.analysis.standard_errors
+        if self.is_linear:
+            return least_squares(matrices.columns, response, matrices.weights, errors, matrices.unscaled)
+        return generalised_linear(self.family, matrices.columns, response, matrices.weights, matrices.offset, errors)
+
+    def fit(self, data: Datasets, counts: Floats | None = None) -> Fitted:
+        """`counts` (b, n) says how often each of the trial's subjects is in each dataset, when resampling."""
+        matrices = self.designer.matrices(data)
+        response, means = self.response(data, matrices), matrices.arm_means
+        if counts is not None:
+            counts = counts if self.rows is None else counts[:, self.rows]
+            means = (
+                np.stack([project(columns, counts) for columns in matrices.by_arm], 1) / counts.sum(1)[:, None, None]
+            )
+            weights = counts if matrices.weights is None else counts * matrices.weights
+            matrices = Matrices(matrices.columns, matrices.by_arm, weights, matrices.offset)
+        fit = self.solve(matrices, response)
+        parts = [means[:, 1:] - means[:, :1], *([means] if self.analysis.model == "ancova" else [])]
+        coefficients = self.designer.coefficient_rows()[self._reported]
+        rows = np.concatenate([*parts, np.broadcast_to(coefficients, (len(means), *coefficients.shape))], axis=1)
+        estimates = (rows @ fit.coefficients[..., None])[..., 0] + rows[..., 0] * (self._level or 0.0)
+        variances = np.vecdot(rows @ fit.covariance, rows)
+        if self._standardised:
+            risks, gradients = self._risks(matrices, fit)
+            estimates = np.concatenate([estimates, risks], axis=1)
+            variances = np.concatenate([variances, np.vecdot(gradients @ fit.covariance, gradients)], axis=1)
+        shape = len(data), len(self.terms)
+        return Fitted(np.broadcast_to(estimates, shape), np.broadcast_to(variances, shape), fit)
+
+    def _risks(self, matrices: Matrices, fit: Fit) -> tuple[Floats, Floats]:
+        """Differences and arms' average predicted risks (b, t), and their gradients for the delta method."""
+        offset = 0.0 if matrices.offset is None else matrices.offset
+        chances = [self.family.mean(predict(columns, fit.coefficients) + offset) for columns in matrices.by_arm]
+        risks = np.stack([chance.mean(1) for chance in chances], axis=1)
+        slopes = [project(c, chance * (1 - chance)) for c, chance in zip(matrices.by_arm, chances, strict=True)]
+        gradients = np.stack(slopes, axis=1) / self.subjects
+        return (
+            np.concatenate([risks[:, 1:] - risks[:, :1], risks], axis=1),
+            np.concatenate([gradients[:, 1:] - gradients[:, :1], gradients], axis=1),
+        )

@@ -1,0 +1,77 @@
+"""The stages in order, and the tables of each. A stage is named after its first table."""
+
+from dataclasses import dataclass
+
+import pandera.pandas as pa
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.analysis.rows import ESTIMATES, JOINT_TESTS, TIPPING_POINTS
+from missing_pipeline.stages.imputation.tables import COMPLETED, CONVERGENCE, IMPUTATIONS, PARAMETER_DRAWS
+from missing_pipeline.stages.ingest.tables import EVENTS, OBSERVATIONS, VARIABLES
+from missing_pipeline.stages.mechanism.findings import DROPOUT_COMPARISON, DROPOUT_MODEL, MECHANISM
+from missing_pipeline.stages.order_selection import ORDER_SELECTION
+from missing_pipeline.stages.profile import MISSINGNESS, PAIRS, PATTERNS
+from missing_pipeline.study.base import suggestion
+
+WARNINGS = g.schema(
+    "warnings",
+    "What each stage warned of.",
+    {
+        "stage": g.text("The stage."),
+        "message": g.text("The warning, free of subject-level values."),
+        "detail": g.text("The subjects or values concerned.", optional=True),
+    },
+)
+
+
+@dataclass(frozen=True)
+class Stage:
+    description: str
+    needs: tuple[str, ...]
+    schemas: tuple[pa.DataFrameSchema, ...]
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return tuple(str(schema.name) for schema in self.schemas)
+
+
+STAGES = {
+    "observations": Stage(
+        "Reads a data cut, validates it and keeps a snapshot.", (), (OBSERVATIONS, VARIABLES, EVENTS)
+    ),
+    "patterns": Stage(
+        "Profiles the missing patterns: dropout, gaps and visits not yet due.",
+        ("observations",),
+        (PATTERNS, MISSINGNESS, PAIRS),
+    ),
+    "mechanism": Stage(
+        "Tests whether missingness is related to what was observed.",
+        ("observations", "patterns"),
+        (MECHANISM, DROPOUT_MODEL, DROPOUT_COMPARISON),
+    ),
+    "order_selection": Stage(
+        "Fits every order of ante-dependence by maximum likelihood, and picks one.",
+        ("observations", "mechanism"),
+        (ORDER_SELECTION,),
+    ),
+    "imputations": Stage(
+        "Draws the missing values m times under the chosen order.",
+        ("observations", "order_selection"),
+        (IMPUTATIONS, PARAMETER_DRAWS, CONVERGENCE),
+    ),
+    "estimates": Stage(
+        "Fits each analysis to every completed dataset and pools by Rubin's rules.",
+        ("observations", "order_selection", "imputations"),
+        (ESTIMATES, TIPPING_POINTS, JOINT_TESTS),
+    ),
+}
+STAGE_OF = {table: name for name, stage in STAGES.items() for table in stage.tables}
+SCHEMAS = {str(s.name): s for s in (*(s for stage in STAGES.values() for s in stage.schemas), COMPLETED, WARNINGS)}
+
+
+def check_table_name(name: str) -> None:
+    if name not in SCHEMAS:
+        raise InputError(
+            f"There is no table '{name}'.{suggestion(name, SCHEMAS)} The tables are: {', '.join(SCHEMAS)}."
+        )

@@ -1,0 +1,70 @@
+"""Completed datasets as tables: as cells, or one row a subject."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.stages.analysis.completions import Completions
+from missing_pipeline.stages.analysis.datasets import Datasets
+from missing_pipeline.stages.analysis.stage import analyses_of
+from missing_pipeline.stages.guard import coded
+from missing_pipeline.stages.imputation.tables import completed_table
+from missing_pipeline.stages.pipeline import Pipeline
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.study.analysis import Analysis
+
+
+def completions_for(pipeline: Pipeline, analysis: str | None) -> Completions:
+    """The study's imputations, or those of the analysis with this name, its assumption and delta applied."""
+    if analysis is None:
+        return Completions(pipeline.context, Analysis(name="completed"))
+    imputed = {a.name: a for a in analyses_of(pipeline.trial, pipeline.study) if a.missing == "impute"}
+    if analysis not in imputed:
+        raise InputError(f"No imputed analysis is named '{analysis}'. There are: {', '.join(imputed) or 'none'}.")
+    return Completions(pipeline.context, imputed[analysis])
+
+
+def completed_values(data: Datasets) -> Floats:
+    """(b, variables, n)."""
+    values = np.repeat(data.panel.values.T[None], len(data), axis=0)
+    values[:, data.panel.missing.T] = data.imputed
+    return values
+
+
+def completed_cells(pipeline: Pipeline, analysis: str | None = None) -> Iterator[pd.DataFrame]:
+    """The table `completed`, a block at a time."""
+    done = 0
+    for data in completions_for(pipeline, analysis):
+        yield completed_table(pipeline.trial, completed_values(data), data.panel.missing.T, done)
+        done += len(data)
+
+
+def variable_names(trial: Trial, long_source: bool) -> list[str]:
+    """The panel's columns as a wide table names them. A visit of long data is `<outcome>_<visit>`."""
+    first, names = trial.panel.first_visit, trial.panel.names
+    return [*names[:first], *(f"{trial.outcome}_{visit}" if long_source else visit for visit in names[first:])]
+
+
+def wide_frame(pipeline: Pipeline, values: Floats) -> pd.DataFrame:
+    """One row a subject, from one set of values (variables, n)."""
+    trial, study = pipeline.trial, pipeline.study
+    columns = (
+        {trial.arm_column: Column(trial.panel.arm[None].astype(np.float64), trial.panel.arms)}
+        if trial.arm_column
+        else {}
+    )
+    for name, row, levels in zip(variable_names(trial, bool(study.visit)), values, trial.panel.levels, strict=True):
+        columns[name] = Column(row[None], levels)
+    return pd.DataFrame(
+        {study.subject: trial.subjects}
+        | {
+            name: coded(np.nan_to_num(column.values[0], nan=-1).astype(np.intp), column.levels)
+            if column.levels
+            else column.values[0]
+            for name, column in (columns | dict(trial.extras)).items()
+        }
+    )

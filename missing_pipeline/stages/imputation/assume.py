@@ -1,0 +1,58 @@
+"""Turns MAR imputations into imputations under each subject's assumption."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.imputation.scale import Scale
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.after_event import AfterEvent
+from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.assumptions import LAST_MEAN, MAR
+from missing_pipeline.stats.chain import Parameters
+from missing_pipeline.stats.execution import stream
+from missing_pipeline.stats.imputers.dispatch import monotone_completion
+from missing_pipeline.stats.model import Model
+from missing_pipeline.study.study import Study
+
+
+class Assumptions:
+    """Applies `assumption` (n,), which is the plan's, or the part of it that is not yet applied."""
+
+    def __init__(self, trial: Trial, study: Study, plan: Plan, scale: Scale, assumption: Integers) -> None:
+        self._plan, self._scale, self._study = plan, scale, study
+        if study.reference is None and np.isin(assumption, (MAR, LAST_MEAN), invert=True).any():
+            raise InputError("An assumption that borrows from the reference arm needs `arm` and `reference`.")
+        early = int(((assumption == LAST_MEAN) & (plan.event == 0)).sum())
+        if early and (study.outcome_scale is None or scale.powers):
+            raise InputError(
+                f"{early} subjects have no visit before their event, so last_mean has no mean to carry forward. "
+                "Set outcome_scale: raw to carry their baseline, or outcome_scale: change to carry zero; with a "
+                "transform, list the baseline first in `visits`."
+            )
+        start = trial.baseline if study.outcome_scale == "raw" else None
+        self.after = AfterEvent(scale.forward_panel(plan.panel), plan.event, assumption, start)
+        self._by_arm = study.imputation.covariance == "by_arm"
+
+    def apply(self, imputed: Floats, parameters: Sequence[Parameters], block: int) -> Floats:
+        """One block (b, cells) on the data's scale, with the parameters that drew it."""
+        if not len(cells := self.after.cells):
+            return imputed
+        noise = stream(self._study.imputation.seed, "assumption", block).standard_normal((len(imputed), len(cells)))
+        working, fitted = self._scale.forward(self._plan.panel, imputed), self._scale.fitted
+        if fitted.incomplete_categories:
+            # Each imputation has its own design, since it has its own categories.
+            every = np.zeros((len(imputed), fitted.cells))
+            every[:, self._plan.panel.missing.T[fitted.missing.T]] = working
+            for i, row in enumerate(every):
+                own = slice(i, i + 1)
+                model = Model(monotone_completion(fitted, row), self._by_arm)
+                working[own, cells] = self.after.redraw(model, [p[own] for p in parameters], working[own], noise[own])
+        else:
+            working[:, cells] = self.after.redraw(Model.of(fitted, self._by_arm), parameters, working, noise)
+        self._scale.back(self._plan.panel, working)
+        result = imputed.copy()
+        result[:, cells] = working[:, cells]
+        return result

@@ -1,0 +1,55 @@
+"""For one way of handling events: what is analysed, what the model is fitted to, and who is assumed what."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
+from missing_pipeline.stats.arrays import Integers
+from missing_pipeline.stats.assumptions import MAR
+from missing_pipeline.stats.panel import Panel
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`event` (n,) is the first visit that a subject's `assumption` covers, and `departure` the first after
+    either their event or their dropout. Both are p for a subject with neither."""
+
+    panel: Panel
+    fitted: Panel
+    event: Integers
+    departure: Integers
+    assumption: Integers
+
+    @classmethod
+    def of(cls, trial: Trial, assume: str = "mar", events: str = "apply") -> Self:
+        panel, visits = trial.panel, trial.panel.visits
+        first = trial.follow_up.start
+        dropout = np.where(trial.ongoing, visits, np.maximum(trial.last_visit + 1, min(first, visits)))
+        event, own = dropout, np.full(panel.subjects, -1)
+        if trial.events and events != "ignore":
+            event, own = np.where(trial.events.visit < visits, trial.events.visit, dropout), trial.events.assumption
+        departure = np.minimum(event, dropout)
+        if assume == "retrieved_dropout":
+            panel = replace(panel, off_treatment=np.arange(visits) >= departure[:, None])
+            return cls(panel, panel, event, departure, np.full(panel.subjects, MAR))
+        assumption = np.where(event < visits, np.where(own >= 0, own, ASSUMPTIONS.index(assume)), MAR)
+        fitted = panel
+        if (seen_after := trial.last_visit >= event).any():
+            after = np.arange(visits) >= event[:, None]
+            if events == "discard":
+                panel = fitted = panel.without(after)
+            elif (seen_after & (assumption != MAR)).any():
+                fitted = panel.without(after & (assumption != MAR)[:, None])
+        return cls(panel, fitted, event, departure, assumption)
+
+    def extends(self, other: Self) -> bool:
+        """Can this plan start from the other's imputations, and only add assumptions for more subjects?"""
+        settled = other.assumption != MAR
+        return (
+            self.panel is other.panel
+            and (self.fitted is other.fitted or np.array_equal(self.fitted.missing, other.fitted.missing))
+            and np.array_equal(self.assumption[settled], other.assumption[settled])
+            and np.array_equal(self.event[settled], other.event[settled])
+        )

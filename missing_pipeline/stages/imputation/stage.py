@@ -1,0 +1,163 @@
+"""The imputation stage."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, raise_any
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.imputation.assume import Assumptions
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.imputation.scale import Scale, by_column
+from missing_pipeline.stages.imputation.tables import CONVERGENCE, ImputedCells, parameter_table
+from missing_pipeline.stages.order_selection import OrderChoice, refuse_unsupported
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import FitError, Floats
+from missing_pipeline.stats.assumptions import MAR
+from missing_pipeline.stats.chain import Parameters
+from missing_pipeline.stats.execution import block_size, blocks
+from missing_pipeline.stats.imputers.dispatch import JOINT, NORMAL, monotone_completion, run_imputer
+from missing_pipeline.stats.imputers.request import Draws, Request
+from missing_pipeline.stats.model import Model
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.study.study import Study
+
+# Holds blocks so that they can be read many times: `list` in memory, or a spool on disk.
+Keeper = Callable[[Iterable[Floats]], Iterable[Floats]]
+
+MOST_VALUES = 5_000_000_000
+
+
+@dataclass(frozen=True)
+class Imputations:
+    """Blocks (b, cells) of values for the missing cells of `plan.panel`, on the data's scale."""
+
+    plan: Plan
+    scale: Scale
+    method: str
+    m: int
+    blocks: Iterable[Floats]
+    parameters: Sequence[Parameters]
+    tables: g.Tables
+
+    def numbered(self) -> Iterator[tuple[slice, Floats]]:
+        """Each block with its place among the m imputations."""
+        return zip(blocks(self.m, block_size(self.plan.panel.subjects)), self.blocks, strict=True)
+
+
+def method_for(panel: Panel, requested: str) -> str:
+    """Chained equations take over from the default where the outcome, or all that is missing, is categorical."""
+    if requested not in NORMAL:
+        return requested
+    if panel.visits and panel.levels[-1]:
+        if requested != "antedependence":
+            raise InputError(f"The outcome is categorical, which the method {requested} cannot impute. Use chained.")
+        return "chained"
+    return "chained" if panel.incomplete_categories and not panel.visits else requested
+
+
+def model_terms(study: Study, fitted: Panel) -> list[str]:
+    """The names of the columns that the stored parameters refer to."""
+    if fitted.incomplete_categories:
+        fitted = monotone_completion(fitted, np.zeros(fitted.cells))
+    return Model.of(fitted, study.imputation.covariance == "by_arm").terms
+
+
+def impute(
+    trial: Trial,
+    study: Study,
+    order: Callable[[], OrderChoice],
+    m: int,
+    keep: Keeper = list,
+    plan: Plan | None = None,
+    method: str | None = None,
+) -> Imputations:
+    """The study's imputations, or with `plan` or `method` those that one analysis needs."""
+    plan = plan or Plan.of(trial)
+    method = method_for(plan.fitted, method or study.imputation.method)
+    scale = Scale(trial, study.imputation, plan.fitted)
+    if m * plan.fitted.cells > MOST_VALUES:
+        raise InputError(f"m = {m} needs more imputed values than the limit of {MOST_VALUES:,}. Lower imputation.m.")
+    if method not in JOINT and (plan.assumption != MAR).any():
+        raise InputError(f"The method {method} imputes under MAR only. Other assumptions need {' or '.join(JOINT)}.")
+    try:
+        draws = _draw(trial, study, scale.fitted, method, order, m)
+        parameters = parameter_table(draws.parameters, model_terms(study, scale.fitted), trial.panel.arms)
+        kept = keep(_finished(trial, study, plan, scale, draws, m))
+    except FitError as error:
+        raise InputError(f"The method {method} cannot impute these data: {error}. Simplify the model.") from None
+    summary = {"method": method, "m": m, "cells": plan.panel.cells, "transform": scale.describe()}
+    tables = {"parameter_draws": parameters, "convergence": _convergence_table(draws, summary)}
+    return Imputations(plan, scale, method, m, kept, draws.parameters, tables)
+
+
+def _draw(trial: Trial, study: Study, panel: Panel, method: str, order: Callable[[], OrderChoice], m: int) -> Draws:
+    settings = study.imputation
+    if not panel.cells:
+        return Draws(np.empty((part.stop - part.start, 0)) for part in blocks(m, block_size(panel.subjects)))
+    if panel.off_treatment is not None and (method not in JOINT or panel.incomplete_categories):
+        raise InputError(
+            f"retrieved_dropout needs the method {' or '.join(JOINT)}, and complete categorical covariates."
+        )
+    by_arm = settings.covariance == "by_arm"
+    choice = OrderChoice((tuple(range(panel.visits)),))
+    if method in ("antedependence", "zhang"):
+        choice = order()
+    if method in NORMAL:
+        model = Model.of(panel.with_commonest_categories(), by_arm or method == "zhang")
+        refuse_unsupported(model, max(choice.orders, key=sum), fitted=method in JOINT)
+    request = Request(m, settings.seed, choice.orders, choice.weights, by_arm, _conditional_models(trial, study))
+    return run_imputer(method, panel, request)
+
+
+def _conditional_models(trial: Trial, study: Study) -> dict[int, str]:
+    panel = trial.panel
+    ordinal = {name: "ordinal" for name in study.ordinal if name not in trial.extras and name != study.arm}
+    entries: list[tuple[list[int], str]] = by_column(trial, ordinal, "ordinal")
+    entries += by_column(trial, {name: str(model) for name, model in study.imputation.models.items()}, "models")
+    models = {j: model for columns, model in entries for j in columns}
+    raise_any(
+        f"imputation.models: {model} does not suit the {panel.describe(j)}, which has "
+        f"{len(panel.levels[j]) or 'no'} categories. See `categorical` and `ordinal`."
+        for j, model in models.items()
+        if (model in ("linear", "pmm")) == bool(panel.levels[j]) or (model == "logistic" and len(panel.levels[j]) != 2)
+    )
+    return models
+
+
+def _finished(trial: Trial, study: Study, plan: Plan, scale: Scale, draws: Draws, m: int) -> Iterator[Floats]:
+    """The imputer's blocks on the data's scale, under the plan's assumptions, each past its schema."""
+    wanted = None if plan.fitted is plan.panel else plan.panel.missing.T[plan.fitted.missing.T]
+    assumptions = Assumptions(trial, study, plan, scale, plan.assumption) if plan.assumption.any() else None
+    cells = ImputedCells(trial.analysing(plan.panel))
+    parts, moved = blocks(m, block_size(plan.panel.subjects)), 0
+    for number, block in enumerate(notices.progress(draws.blocks, "Imputing", len(parts))):
+        imputed = block if wanted is None else block[:, wanted]
+        moved += scale.back(plan.panel, imputed)
+        if assumptions:
+            imputed = assumptions.apply(imputed, [group[parts[number]] for group in draws.parameters], number)
+        cells.table(imputed, parts[number].start)
+        yield imputed
+    if moved > 0.05 * m * plan.panel.cells:
+        notices.warn(
+            f"{moved / (m * plan.panel.cells):.0%} of the imputed values were moved to a bound, "
+            "which biases their mean "
+            "and variance. Consider imputation.transform, or method: chained."
+        )
+
+
+def _convergence_table(draws: Draws, summary: dict[str, object]) -> pd.DataFrame:
+    for run in draws.convergence.values():
+        if not run.converged:
+            notices.warn(
+                f"The imputation chains have not converged after {run.warm_up} steps (R-hat {run.r_hat:.2f}, effective "
+                f"sample size {run.effective_draws:.0f}). Do not rely on these imputations: simplify the model."
+            )
+    rows = [
+        summary | asdict(run) | {"arm": arm or None, "converged": run.converged}
+        for arm, run in draws.convergence.items()
+    ]
+    return g.build(rows or [summary | {"chains": 0, "warm_up": 0, "thinning": 0, "converged": True}], CONVERGENCE)

@@ -1,0 +1,1 @@
+"""Stage 3: what the observed data say about why values are missing."""

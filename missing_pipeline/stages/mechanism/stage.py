@@ -1,0 +1,91 @@
+"""The mechanism stage."""
+
+from dataclasses import asdict
+
+import numpy as np
+from scipy import special
+
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.mechanism.dropout import Row, compare_leavers, model_dropout
+from missing_pipeline.stages.mechanism.findings import (
+    DROPOUT_COMPARISON,
+    DROPOUT_MODEL,
+    LEVEL,
+    MECHANISM,
+    Finding,
+    not_computed,
+    verdict,
+)
+from missing_pipeline.stages.mechanism.repair import check_repair
+from missing_pipeline.stages.mechanism.selection import fit_selection_model
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import FitError
+from missing_pipeline.stats.little import little_test
+from missing_pipeline.study.study import Study
+
+_NOT_PROVEN = (
+    "No test can tell missing at random (MAR) from missing not at random, so results that assume MAR need "
+    "sensitivity analyses."
+)
+
+
+def check_mechanism(trial: Trial, study: Study) -> g.Tables:
+    findings = [_little(trial)]
+    coefficients: list[Row] = []
+    comparisons: list[Row] = []
+    if trial.panel.visits:
+        tests, coefficients = model_dropout(trial)
+        contrasts, comparisons = compare_leavers(trial)
+        findings += tests + contrasts
+    findings += check_repair(trial, study)
+    overall = _overall(trial, findings)
+    if study.mechanism.selection_model and trial.panel.visits:
+        tests, more = fit_selection_model(trial)
+        findings, coefficients = findings + tests, coefficients + more
+    return {
+        "mechanism": g.build(map(asdict, [*findings, overall]), MECHANISM),
+        "dropout_model": g.build(coefficients, DROPOUT_MODEL),
+        "dropout_comparison": g.build(comparisons, DROPOUT_COMPARISON),
+    }
+
+
+def _little(trial: Trial) -> Finding:
+    """On the continuous variables. Subjects with pending visits are left out: that missingness is by design."""
+    panel, test = trial.panel, "little_mcar"
+    columns = [j for j, levels in enumerate(panel.levels) if not levels]
+    values = panel.values.T[columns]
+    values = (values[:, ~trial.ongoing] if trial.ongoing.any() else values).T
+    if not np.isnan(values).any() or len(columns) < 2:
+        return not_computed(test, "it needs two continuous variables, and something missing in them")
+    try:
+        statistic, df = little_test(values, tuple(panel.names[j] for j in columns))
+    except FitError as error:
+        return not_computed(test, str(error))
+    if df < 1:
+        return not_computed(test, "the incomplete subjects have nothing observed to compare")
+    p_value = float(special.chdtrc(df, statistic))
+    conclusion = verdict(p_value, "subjects with different missing patterns differ in their observed values")
+    if trial.ongoing.any():
+        conclusion += f" {trial.ongoing.sum()} subjects with visits not yet due are left out."
+    return Finding(test, conclusion, statistic, df, p_value)
+
+
+def _overall(trial: Trial, findings: list[Finding]) -> Finding:
+    """Bonferroni's bound over the tests, so that many visits do not make a false alarm likely."""
+    if not trial.panel.cells:
+        return Finding("overall", "Nothing is missing.")
+    p_values = [finding.p_value for finding in findings if not np.isnan(finding.p_value)]
+    if not p_values:
+        return Finding("overall", f"The mechanism could not be tested. {_NOT_PROVEN}")
+    p_value = min(min(p_values) * len(p_values), 1.0)
+    if p_value < LEVEL:
+        reading = (
+            "Missingness is related to what was observed, so values are not missing completely at random (MCAR) and "
+            "a complete-case analysis may be biased."
+        )
+    else:
+        reading = (
+            "Taken together, the tests find no evidence against missing completely at random (MCAR). That is not "
+            "evidence for it: they have little power."
+        )
+    return Finding("overall", f"{reading} {_NOT_PROVEN}", p_value=p_value)

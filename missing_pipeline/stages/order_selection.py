@@ -1,0 +1,140 @@
+"""Stage 4: how many earlier visits does each visit depend on?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError, raise_any
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.imputation.scale import Scale
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.model import Model
+from missing_pipeline.stats.orders import OrderFit, constant_order, fit_order, fit_orders, fit_variable_order
+from missing_pipeline.stats.support import unsupported
+from missing_pipeline.study.study import Study
+
+_REMEDY = "Lower imputation.order, use covariance: common, group rare levels, or leave out the variable or visit."
+# Orders with less weight than this would hardly ever be drawn, and each costs a Markov chain.
+_LEAST_WEIGHT = 1e-4
+
+ORDER_SELECTION = g.schema(
+    "order_selection",
+    "The maximum-likelihood fit under each order of ante-dependence.",
+    {
+        "order": g.count("How many earlier visits each visit depends on, at most."),
+        "lags": g.text("That number for each visit in turn."),
+        "parameters": g.count("Coefficients and variances."),
+        "deviance": g.number(
+            "-2 log likelihood, constant included, given the complete covariates.", g.FINITE, optional=True
+        ),
+        "aic": g.number("Deviance plus twice the parameters.", g.FINITE, optional=True),
+        "bic": g.number(
+            "Deviance plus the parameters times the log of the number of subjects.", g.FINITE, optional=True
+        ),
+        "selected": g.flag("The order in use, or under `average` the one with most weight."),
+        "weight": g.number("The chance that an imputation uses this order.", g.SHARE),
+        "lr_statistic": g.number("The likelihood ratio against the order below.", g.NOT_NEGATIVE, optional=True),
+        "lr_df": g.count("Its degrees of freedom.", optional=True),
+        "p_value": g.number("Its p-value.", g.SHARE, optional=True),
+        "supported": g.flag("The data determine this order's model."),
+        "iterations": g.count("EM steps. 0 for the closed form."),
+        "note": g.text("Why an order is not supported.", optional=True),
+    },
+    g.rule("at most one order selected", lambda table: table["selected"].sum() <= 1),
+    g.rule("only a supported order has weight", lambda table: table["supported"] | (table["weight"] == 0)),
+    key=["lags"],
+)
+
+
+@dataclass(frozen=True)
+class OrderChoice:
+    """One or more choices of lags by visit, and the chance of each."""
+
+    orders: tuple[tuple[int, ...], ...]
+    weights: tuple[float, ...] = (1.0,)
+
+    @property
+    def likeliest(self) -> tuple[int, ...]:
+        return self.orders[int(np.argmax(self.weights))]
+
+
+def fixed_order(trial: Trial, study: Study) -> OrderChoice | None:
+    """The order that the settings give without any fit. One past the number of visits is the unstructured model."""
+    order, visits = study.imputation.order, trial.panel.visits
+    if order == "unstructured" or visits < 2:
+        return OrderChoice((constant_order(visits, visits),))
+    return OrderChoice((constant_order(order, visits),)) if isinstance(order, int) else None
+
+
+def chosen_order(table: pd.DataFrame) -> OrderChoice:
+    """What an `order_selection` table chose."""
+    used = table[table["weight"] > 0]
+    if used.empty:
+        raise InputError(*(f"No order can be fitted: {note}. {_REMEDY}" for note in table["note"].iloc[0].split("; ")))
+    orders = tuple(tuple(int(lag) for lag in lags.split()) for lags in used["lags"])
+    return OrderChoice(orders, tuple(used["weight"]))
+
+
+def refuse_unsupported(model: Model, orders: Sequence[int], fitted: bool = True) -> None:
+    """Say precisely why the data cannot determine the model, or why it cannot be `fitted` by ML."""
+    reasons: Sequence[str] = fit_order(model, orders).reasons if fitted else ()
+    for number, group in enumerate(() if fitted else model.groups):
+        reasons = [*reasons, *unsupported(group, model.predictors(orders, number))]
+    raise_any(f"The imputation model cannot be fitted: {reason}. {_REMEDY}" for reason in reasons)
+
+
+def select_order(trial: Trial, study: Study) -> g.Tables:
+    settings = study.imputation
+    panel = Scale(trial, settings, Plan.of(trial).fitted).fitted
+    if panel.visits and panel.levels[-1]:
+        orders = constant_order(panel.visits, panel.visits)
+        fits = [OrderFit(orders, 0, panel.subjects, reasons=("the outcome is categorical",))]
+    else:
+        if panel.incomplete_categories and panel.visits > 1:
+            notices.warn("For choosing the order only, a missing category is taken to be its variable's commonest.")
+        model = Model.of(panel.with_commonest_categories(), settings.covariance == "by_arm")
+        fits = fit_orders(model)
+    criterion = "bic" if "bic" in (settings.order, settings.criterion) else "aic"
+    rows = [_row(fit, below) for fit, below in zip(fits, [None, *fits], strict=False)]
+    best = min(fits, key=lambda fit: fit.score(criterion))
+    if settings.order == "variable" and not best.reasons:
+        best = fit_variable_order(model, best, criterion)
+        if all(fit.orders != best.orders for fit in fits):
+            fits, rows = [*fits, best], [*rows, _row(best, None)]
+    elif fixed := fixed_order(trial, study):
+        best = next((fit for fit in fits if fit.orders == fixed.likeliest), best)
+    weights = np.array([float(fit.orders == best.orders and not fit.reasons) for fit in fits])
+    if settings.order == "average" and not best.reasons:
+        weights = special.softmax([-fit.score(criterion) / 2 for fit in fits])
+        weights = np.where(weights < _LEAST_WEIGHT, 0, weights) / weights[weights >= _LEAST_WEIGHT].sum()
+    for row, weight in zip(rows, weights, strict=True):
+        row |= {"weight": weight, "selected": weight > 0 and row["lags"] == _lags(best)}
+    return {"order_selection": g.build(rows, ORDER_SELECTION)}
+
+
+def _lags(fit: OrderFit) -> str:
+    return " ".join(map(str, fit.orders))
+
+
+def _row(fit: OrderFit, below: OrderFit | None) -> dict[str, Any]:
+    row = {
+        "order": max(fit.orders, default=0),
+        "lags": _lags(fit),
+        "parameters": fit.size,
+        "deviance": fit.deviance,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "supported": not fit.reasons,
+        "iterations": fit.iterations,
+        "note": "; ".join(fit.reasons) or None,
+    }
+    if below and not (fit.reasons or below.reasons):
+        statistic, df = max(below.deviance - fit.deviance, 0.0), fit.size - below.size
+        row |= {"lr_statistic": statistic, "lr_df": df, "p_value": special.chdtrc(df, statistic)}
+    return row

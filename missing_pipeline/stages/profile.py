@@ -1,0 +1,130 @@
+"""Stage 2: who is missing what."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from missing_pipeline.stages import guard as g
+from missing_pipeline.stages.trial import DROPOUT, GAP, MISSING, OBSERVED, PENDING, STATUSES, Trial
+from missing_pipeline.stats.arrays import Integers
+from missing_pipeline.stats.patterns import Patterns, group_patterns
+
+_LETTERS = np.array([status[0].upper() for status in STATUSES])
+
+PATTERNS = g.schema(
+    "patterns",
+    "The missing patterns in each arm.",
+    {
+        "pattern": g.text(
+            "A letter a visit: Observed, Gap, Dropout, Pending. Without visits, a letter a variable: Observed, Missing."
+        ),
+        "arm": g.text("The treatment arm.", optional=True),
+        "subjects": g.count("Subjects of the arm with this pattern."),
+        "share": g.number("Their share of the arm.", g.SHARE),
+        "monotone": g.flag("Nothing is observed after a missing value. Without visits, variables go by completeness."),
+        "kind": g.text("complete, dropout, gaps, pending or missing, or two of them."),
+    },
+    key=["pattern", "arm"],
+)
+MISSINGNESS = g.schema(
+    "missingness",
+    "What is missing for each variable and visit, by arm.",
+    {
+        "variable": g.text("The covariate's or the outcome's name."),
+        "visit": g.text("The visit.", optional=True),
+        "arm": g.text("The treatment arm.", optional=True),
+        "subjects": g.count("Subjects in the arm."),
+        "observed": g.count("Those with a value."),
+        "gaps": g.count("Those who missed the visit and came back."),
+        "dropouts": g.count("Those who had left."),
+        "pending": g.count("Those for whom the visit is not due yet."),
+        "missing": g.count("All without a value, the pending left aside."),
+        "share_missing": g.number("Missing, as a share of those for whom a value is due.", g.SHARE),
+    },
+    g.rule("every subject counted once", lambda t: t["observed"] + t["pending"] + t["missing"] == t["subjects"]),
+    key=["variable", "visit", "arm"],
+)
+PAIRS = g.schema(
+    "pairs",
+    "How often two variables or visits are observed together.",
+    {
+        "first": g.text("A covariate or a visit."),
+        "second": g.text("The same one, or a later one."),
+        "together": g.count("Subjects who have both."),
+        "share": g.number("Their share of all subjects.", g.SHARE),
+    },
+    key=["first", "second"],
+)
+
+
+def profile_patterns(trial: Trial) -> g.Tables:
+    panel = trial.panel
+    arms = list(enumerate(panel.arms or (None,)))
+    patterns = g.build(_pattern_rows(trial, arms), PATTERNS)
+    g.guard(patterns, PATTERNS, g.rule("every subject has a pattern", lambda t: t["subjects"].sum() == panel.subjects))
+    observed, index = group_patterns(~panel.missing)
+    together = (observed.T * np.bincount(index).astype(np.float64)) @ observed
+    pairs = (
+        {
+            "first": panel.names[a],
+            "second": panel.names[b],
+            "together": together[a, b],
+            "share": together[a, b] / panel.subjects,
+        }
+        for a, b in zip(*np.triu_indices(len(together)), strict=True)
+    )
+    return {
+        "patterns": patterns,
+        "missingness": g.build(_missingness_rows(trial, arms), MISSINGNESS),
+        "pairs": g.build(pairs, PAIRS),
+    }
+
+
+def _pattern_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:
+    panel = trial.panel
+    status = trial.status[panel.first_visit :] if panel.visits else trial.status
+    seen = status.T == OBSERVED
+    distinct, index = group_patterns(np.column_stack([seen, trial.ongoing]))
+    example = np.empty(len(distinct), dtype=np.intp)
+    example[index] = np.arange(panel.subjects)
+    sequence = np.arange(len(status)) if panel.visits else np.argsort(-seen.sum(0), kind="stable")
+    monotone = ~Patterns(distinct[:, sequence]).gapped
+    counts = np.bincount(panel.arm * len(distinct) + index, minlength=len(arms) * len(distinct)).reshape(len(arms), -1)
+    for pattern in reversed(range(len(distinct))):
+        letters = status[:, example[pattern]]
+        for code, arm in arms:
+            if counts[code, pattern]:
+                yield {
+                    "pattern": "".join(_LETTERS[letters]),
+                    "arm": arm,
+                    "subjects": counts[code, pattern],
+                    "share": counts[code, pattern] / counts[code].sum(),
+                    "monotone": monotone[pattern],
+                    "kind": _kind(letters),
+                }
+
+
+def _kind(status: Integers) -> str:
+    words = {GAP: "gaps", DROPOUT: "dropout", PENDING: "pending", MISSING: "missing"}
+    return " and ".join(word for code, word in words.items() if code in status) or "complete"
+
+
+def _missingness_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:
+    panel = trial.panel
+    for j, (name, status) in enumerate(zip(panel.names, trial.status, strict=True)):
+        counts = np.bincount(panel.arm * len(STATUSES) + status, minlength=len(arms) * len(STATUSES))
+        for (_, arm), count in zip(arms, counts.reshape(len(arms), -1), strict=True):
+            due = count.sum() - count[PENDING]
+            yield {
+                "variable": trial.outcome if j >= panel.first_visit else name,
+                "visit": name if j >= panel.first_visit else None,
+                "arm": arm,
+                "subjects": count.sum(),
+                "observed": count[OBSERVED],
+                "gaps": count[GAP],
+                "dropouts": count[DROPOUT],
+                "pending": count[PENDING],
+                "missing": due - count[OBSERVED],
+                "share_missing": (due - count[OBSERVED]) / max(due, 1),
+            }

@@ -1,0 +1,98 @@
+"""Logistic, multinomial and proportional-odds fits for imputation, b at a time.
+
+Each gets a few lightly weighted pseudo-observations of every category (White, Daniel and Royston 2010),
+so that the estimate exists under perfect prediction. Columns (b, k, n) start with the intercept.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from missing_pipeline.stats.arrays import FitError, Floats, Integers
+from missing_pipeline.stats.linalg import inverse_factor
+
+# Takes parameters (b, t), columns and the number of levels. Gives probabilities (b, levels, n).
+Probabilities = Callable[[Floats, Floats, int], Floats]
+
+
+def multinomial(parameters: Floats, columns: Floats, levels: int) -> Floats:
+    """With two levels, this is logistic regression."""
+    predictor = parameters.reshape(len(parameters), levels - 1, -1) @ columns
+    return np.asarray(special.softmax(np.pad(predictor, ((0, 0), (1, 0), (0, 0))), axis=1))
+
+
+def _cumulative(parameters: Floats, columns: Floats, levels: int) -> Floats:
+    cuts = np.sort(parameters[:, : levels - 1], axis=1)
+    return np.asarray(special.expit(cuts[..., None] - parameters[:, None, levels - 1 :] @ columns[:, 1:]))
+
+
+def proportional_odds(parameters: Floats, columns: Floats, levels: int) -> Floats:
+    """The parameters are the cut points and then the slopes."""
+    return np.diff(_cumulative(parameters, columns, levels), axis=1, prepend=0.0, append=1.0)
+
+
+def _multinomial_step(parameters: Floats, columns: Floats, seen: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    others = multinomial(parameters, columns, len(seen))[:, 1:]
+    score = ((seen[1:] - others) * weights) @ columns.mT
+    size = columns.shape[1]
+    information = np.empty((len(parameters), parameters.shape[1], parameters.shape[1]))
+    for a in range(len(seen) - 1):
+        for c in range(a + 1):
+            block = (columns * (weights * others[:, a] * ((a == c) - others[:, c]))[:, None]) @ columns.mT
+            information[:, a * size : (a + 1) * size, c * size : (c + 1) * size] = block
+            information[:, c * size : (c + 1) * size, a * size : (a + 1) * size] = block
+    return score.reshape(parameters.shape), information
+
+
+def _ordinal_step(parameters: Floats, columns: Floats, seen: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    levels = len(seen)
+    below = _cumulative(parameters, columns, levels)
+    probabilities = np.maximum(np.diff(below, axis=1, prepend=0.0, append=1.0), 1e-12)
+    density = np.pad(below * (1 - below), ((0, 0), (1, 1), (0, 0)))
+    score, information = np.zeros_like(parameters), np.zeros((*parameters.shape, parameters.shape[1]))
+    for level in range(levels):
+        by_cut = (np.eye(levels + 1)[level + 1] - np.eye(levels + 1)[level])[1:-1, None] * density[:, 1:-1]
+        by_slope = (density[:, level] - density[:, level + 1])[:, None] * columns[:, 1:]
+        gradient = np.concatenate([by_cut, by_slope], axis=1)
+        scaled = gradient * (weights / probabilities[:, level])[:, None]
+        score += scaled @ seen[level]
+        information += scaled @ gradient.mT
+    return score, information
+
+
+def fit_categories(
+    model: Probabilities, columns: Floats, codes: Integers, levels: int, start: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Estimates (b, t), and factors W (b, t, t) whose `W.T @ W` is their covariance. Standardise the columns."""
+    draws, size, subjects = columns.shape
+    offsets = np.eye(size)[:, 1:] if size > 1 else np.zeros((1, 1))
+    points = np.tile(np.concatenate([offsets, -offsets], axis=1), levels)
+    columns = np.concatenate([columns, columns.mean(2, keepdims=True) + points], axis=2)
+    codes = np.append(codes, np.repeat(np.arange(levels), points.shape[1] // levels))
+    weights = np.append(np.ones(subjects), np.full(points.shape[1], size / points.shape[1]))
+    seen = (codes == np.arange(levels)[:, None]).astype(np.float64)
+    ordinal = model is proportional_odds
+    if start is None:
+        cuts = special.logit(np.cumsum(seen @ weights)[:-1] / weights.sum())
+        start = np.tile(np.append(cuts, np.zeros(size - 1)) if ordinal else np.zeros((levels - 1) * size), (draws, 1))
+
+    def log_likelihood(point: Floats) -> Floats:
+        return np.asarray(np.log(np.maximum((model(point, columns, levels) * seen).sum(1), 1e-300)) @ weights)
+
+    parameters, height = start, log_likelihood(start)
+    for _ in range(100):
+        score, information = (_ordinal_step if ordinal else _multinomial_step)(parameters, columns, seen, weights)
+        factor = inverse_factor(information)
+        step = (factor.mT @ (factor @ score[..., None]))[..., 0]
+        # Close enough that one more full step leaves an error far below a standard error.
+        if np.vecdot(step, score).max() < 1e-3:
+            return parameters + step, factor
+        for _ in range(20):
+            if not (worse := (reached := log_likelihood(parameters + step)) < height - 1e-9).any():
+                break
+            step[worse] /= 2
+        parameters, height = parameters + step, reached
+        if ordinal:
+            parameters[:, : levels - 1].sort(axis=1)
+    raise FitError("a categorical model does not converge")

@@ -1,0 +1,29 @@
+"""The default: proper draws from the joint model, each gap given all of its subject's observed visits."""
+
+import numpy as np
+
+from missing_pipeline.stats.chain import Parameters
+from missing_pipeline.stats.execution import stream
+from missing_pipeline.stats.fill import Filler
+from missing_pipeline.stats.imputers.request import Draws, Request, worst
+from missing_pipeline.stats.model import Model
+from missing_pipeline.stats.panel import Panel
+from missing_pipeline.stats.posterior import draw_posterior
+
+
+def impute(panel: Panel, request: Request) -> Draws:
+    model = Model.of(panel, request.by_arm)
+    chosen = np.searchsorted(np.cumsum(request.weights)[:-1], stream(request.seed, "orders").random(request.m))
+    choices, counts = np.unique(chosen, return_counts=True)
+    # Draws are made order by order, and then put back into the sequence in which the orders were drawn.
+    sequence = np.argsort(np.argsort(chosen, kind="stable"))
+    parameters, convergence = [], {}
+    for g, group in enumerate(model.groups):
+        drawn = [
+            draw_posterior(group.likelihood, model.predictors(request.orders[c], g), count, request.seed, g, c)
+            for c, count in zip(choices.tolist(), counts.tolist(), strict=True)
+        ]
+        parameters.append(Parameters.join([batch for batch, _ in drawn])[sequence])
+        if runs := [run for _, run in drawn if run]:
+            convergence[group.name] = worst(runs)
+    return Draws(Filler(model).draws(parameters, request.seed), parameters, convergence)

@@ -1,0 +1,54 @@
+"""What an imputer is asked, and what it answers."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.chain import Parameters
+from missing_pipeline.stats.convergence import Convergence
+from missing_pipeline.stats.execution import block_size, blocks
+from missing_pipeline.stats.panel import Panel
+
+
+@dataclass(frozen=True)
+class Request:
+    """`orders` holds one or more choices of lags by visit, which imputations use with probabilities `weights`.
+
+    `models` names the chained-equations model of some columns.
+    """
+
+    m: int
+    seed: int
+    orders: tuple[tuple[int, ...], ...] = ((),)
+    weights: tuple[float, ...] = (1.0,)
+    by_arm: bool = False
+    models: Mapping[int, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Blocks (b, cells) of `block_size` imputations, computed as they are read.
+
+    `parameters` holds each group's m draws, for methods that sample the joint model. `convergence` holds
+    the diagnostics of any Markov chains, by arm or under "" for all arms.
+    """
+
+    blocks: Iterator[Floats]
+    parameters: Sequence[Parameters] = ()
+    convergence: Mapping[str, Convergence] = field(default_factory=dict)
+
+
+Imputer = Callable[[Panel, Request], Draws]
+
+
+def in_blocks(batches: Iterable[Floats], panel: Panel, m: int) -> Iterator[Floats]:
+    """The first m imputations of batches of any size, regrouped into standard blocks."""
+    rows = (row for batch in batches for row in batch)
+    for part in blocks(m, block_size(panel.subjects)):
+        yield np.array([next(rows) for _ in range(part.stop - part.start)])
+
+
+def worst(runs: Iterable[Convergence]) -> Convergence:
+    return max(runs, key=lambda run: (not run.converged, run.r_hat))

@@ -1,0 +1,42 @@
+"""Copies of a panel that are completed one variable at a time."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.panel import Panel, indicators
+
+
+class WorkingData:
+    """`columns` (b, k, n): the intercept, the arm, and every variable, standardised or as indicators."""
+
+    def __init__(self, panel: Panel, copies: int) -> None:
+        self.panel = panel
+        self.incomplete = [j for j, rows in enumerate(panel.missing_rows) if len(rows)]
+        self.spread = np.array([np.nanstd(column) or 1.0 for column in panel.values.T])
+        parts = [np.ones((1, panel.subjects)), indicators(panel.arm, max(len(panel.arms), 1)).T]
+        self.names = ["Intercept", *(f"arm {arm}" for arm in panel.arms[1:])]
+        self._owner = [-1] * len(self.names)
+        for j, column in enumerate(panel.values.T):
+            parts.append(np.nan_to_num(self._coded(j, column)))
+            self.names += [f"{panel.names[j]} = {level}" for level in panel.levels[j][1:]] or [panel.names[j]]
+            self._owner += [j] * len(parts[-1])
+        self.columns = np.repeat(np.concatenate(parts)[None], copies, axis=0)
+        self.imputed = np.zeros((copies, panel.cells))
+
+    def _coded(self, column: int, values: Floats) -> Floats:
+        if self.panel.levels[column]:
+            return indicators(values, len(self.panel.levels[column])).swapaxes(-1, -2)
+        return np.asarray((values[..., None, :] - self.panel.centre[column]) / self.spread[column])
+
+    def predictors(self, without: Collection[int]) -> Integers:
+        """The working columns that belong to none of these variables."""
+        return np.flatnonzero(~np.isin(self._owner, list(without)))
+
+    def set(self, column: int, values: Floats) -> None:
+        """Put in a variable's imputed values (b, its missing cells)."""
+        self.imputed[:, self.panel.cells_of(column)] = values
+        first = self._owner.index(column)
+        own = slice(first, first + self._owner.count(column))
+        self.columns[:, own, self.panel.missing_rows[column]] = self._coded(column, values)

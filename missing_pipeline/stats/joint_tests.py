@@ -1,0 +1,79 @@
+"""Tests of k coefficients together over m imputations. Each gives an F statistic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.linalg import inverse
+
+
+@dataclass(frozen=True)
+class JointTest:
+    statistic: float
+    df1: int
+    df2: float
+    riv: float
+
+    @property
+    def p_value(self) -> float:
+        if np.isinf(self.df2):
+            return float(special.chdtrc(self.df1, self.df1 * self.statistic))
+        return float(special.fdtrc(self.df1, self.df2, self.statistic))
+
+
+def wald_statistics(estimates: Floats, covariances: Floats) -> Floats:
+    """Chi-squares (m,) from estimates (m, k) and covariances (m, k, k)."""
+    statistics: Floats = np.einsum("mi,mij,mj->m", estimates, inverse(covariances), estimates)
+    return statistics
+
+
+def _large_sample_df(riv: float, k: int, m: int) -> float:
+    """Li, Raghunathan and Rubin (1991)."""
+    t = k * (m - 1)
+    if riv == 0:
+        return np.inf
+    return 4 + (t - 4) * (1 + (1 - 2 / t) / riv) ** 2 if t > 4 else t * (1 + 1 / k) * (1 + 1 / riv) ** 2 / 2
+
+
+def _small_sample_df(riv: float, k: int, m: int, complete_df: float) -> float:
+    """Reiter (2007). Where its expansion is undefined, the two sources of uncertainty add as in Barnard and Rubin."""
+    t, adjusted = k * (m - 1), complete_df * (complete_df + 1) / (complete_df + 3)
+    a = riv * t / (t - 2) if t > 4 else np.inf
+    near, far = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
+    if far <= 0:
+        return 1 / (1 / _large_sample_df(riv, k, m) + (1 + riv) / adjusted)
+    expansion = (
+        near / ((1 + a) ** 2 * far)
+        + (8 * near / far**2 + 4 / far) / (1 + a)
+        + 4 / (near * far)
+        + 16 * near / far**3
+        + 8 / far**2
+    )
+    return 4 + 1 / (1 / far + a**2 * expansion / (t - 4))
+
+
+def d1(estimates: Floats, covariances: Floats, complete_df: float) -> JointTest:
+    """The pooled Wald test."""
+    m, k = estimates.shape
+    mean, precision = estimates.mean(0), inverse(covariances.mean(0))
+    between = (estimates - mean).T @ (estimates - mean) / (m - 1)
+    riv = float((1 + 1 / m) * np.sum(between * precision) / k)
+    df = _large_sample_df(riv, k, m) if np.isinf(complete_df) else _small_sample_df(riv, k, m, complete_df)
+    return JointTest(float(mean @ precision @ mean) / (k * (1 + riv)), k, df, riv)
+
+
+def d2(chi_squares: Floats, k: int) -> JointTest:
+    """From the m test statistics alone (Li, Meng, Raghunathan and Rubin 1991)."""
+    m = len(chi_squares)
+    riv = float((1 + 1 / m) * np.sqrt(chi_squares).var(ddof=1))
+    statistic = (float(chi_squares.mean()) / k - (m + 1) / (m - 1) * riv) / (1 + riv)
+    return JointTest(max(statistic, 0.0), k, k ** (-3 / m) * (m - 1) * (1 + 1 / riv) ** 2 if riv else np.inf, riv)
+
+
+def d3(at_own: Floats, at_pooled: Floats, k: int) -> JointTest:
+    """From likelihood ratios (m,) at each dataset's own estimates and at the pooled ones (Meng and Rubin 1992)."""
+    m = len(at_own)
+    riv = max((m + 1) / (k * (m - 1)) * float(at_own.mean() - at_pooled.mean()), 0.0)
+    return JointTest(max(float(at_pooled.mean()), 0.0) / (k * (1 + riv)), k, _large_sample_df(riv, k, m), riv)

@@ -1,0 +1,186 @@
+"""Linear and generalised linear models, fitted to b datasets at once.
+
+Designs are columns (B, k, n), where B is 1 if one design serves every dataset. Responses are (b, n).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from missing_pipeline.stats.arrays import FitError, Floats, Mask
+from missing_pipeline.stats.linalg import COLLINEAR, inverse
+
+_MOST_STEPS = 60
+
+
+class FailedFitsError(FitError):
+    """Some of a batch of fits failed: those marked in `failed` (b,)."""
+
+    def __init__(self, reason: str, failed: Mask) -> None:
+        super().__init__(reason, failed)
+        self.reason, self.failed = reason, failed
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients (b, k), their covariance (b, k, k), and the residual degrees of freedom."""
+
+    coefficients: Floats
+    covariance: Floats
+    df: float
+
+
+@dataclass(frozen=True)
+class Family:
+    """`slope` is the derivative of the mean by the linear predictor, as a function of the mean."""
+
+    mean: Callable[[Floats], Floats]
+    link: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+    variance: Callable[[Floats], Floats]
+    unit_deviance: Callable[[Floats, Floats], Floats]
+    has_dispersion: bool
+
+
+def _binomial_variance(mean: Floats) -> Floats:
+    return np.maximum(mean * (1 - mean), 1e-300)
+
+
+# The deviances take the response and the linear predictor, which keeps extreme fits accurate.
+FAMILIES = {
+    "linear": Family(np.positive, np.positive, np.ones_like, np.ones_like, lambda y, eta: (y - eta) ** 2, True),
+    "logistic": Family(
+        special.expit,
+        special.logit,
+        _binomial_variance,
+        _binomial_variance,
+        lambda y, eta: 2 * (np.logaddexp(0, eta) - y * eta),
+        False,
+    ),
+    "poisson": Family(
+        np.exp,
+        np.log,
+        np.positive,
+        np.positive,
+        lambda y, eta: 2 * (special.xlogy(y, y) - y * eta - y + np.exp(eta)),
+        False,
+    ),
+    "gamma": Family(
+        np.exp, np.log, np.positive, np.square, lambda y, eta: 2 * (eta - np.log(y) + y * np.exp(-eta) - 1), True
+    ),
+}
+
+
+def predict(columns: Floats, coefficients: Floats) -> Floats:
+    """(b, n)."""
+    return coefficients @ columns[0] if len(columns) == 1 else (coefficients[:, None] @ columns)[:, 0]
+
+
+def project(columns: Floats, response: Floats) -> Floats:
+    """X'y (b, k)."""
+    return response @ columns[0].T if len(columns) == 1 else (columns @ response[..., None])[..., 0]
+
+
+def gram(columns: Floats, weights: Floats | None = None) -> Floats:
+    """X'WX (b, k, k)."""
+    return (columns if weights is None else columns * weights[:, None]) @ columns.mT
+
+
+def least_squares(
+    columns: Floats,
+    response: Floats,
+    weights: Floats | None = None,
+    standard_errors: str = "model",
+    unscaled: Floats | None = None,
+) -> Fit:
+    """Centre the response first for accuracy. `unscaled` is the inverse of X'WX, where it is known already."""
+    unscaled = inverse(gram(columns, weights)) if unscaled is None else unscaled
+    weighted = response if weights is None else response * weights
+    moments = project(columns, weighted)
+    coefficients = (unscaled @ moments[..., None])[..., 0]
+    total = np.vecdot(weighted, response)
+    squares = total - np.vecdot(moments, coefficients)
+    if (exact := squares <= COLLINEAR * total).any():
+        raise FailedFitsError("the predictors determine the response exactly, so there is no error to estimate", exact)
+    df = columns.shape[-1] - columns.shape[-2]
+    if standard_errors == "model":
+        return Fit(coefficients, unscaled * (squares / df)[:, None, None], df)
+    working = np.ones((1, 1)) if weights is None else weights
+    scores = (response - predict(columns, coefficients)) * working
+    return Fit(coefficients, _sandwich(columns, unscaled, scores, working, standard_errors), df)
+
+
+def _sandwich(columns: Floats, bread: Floats, scores: Floats, working: Floats, kind: str) -> Floats:
+    """MacKinnon and White's (1985) HC0 to HC3."""
+    size, subjects = columns.shape[-2:]
+    squares = scores**2 * (subjects / (subjects - size) if kind == "hc1" else 1)
+    if kind in ("hc2", "hc3", "sandwich"):
+        leverage = ((bread @ columns) * columns).sum(1) * working
+        if (alone := (leverage > 1 - 1e-9).any(1)).any():
+            raise FailedFitsError("one subject alone determines a coefficient, so HC2 and HC3 are undefined", alone)
+        squares = squares / (1 - leverage) ** (1 if kind == "hc2" else 2)
+    covariance: Floats = bread @ gram(columns, squares) @ bread
+    return covariance
+
+
+def generalised_linear(
+    family: Family,
+    columns: Floats,
+    response: Floats,
+    weights: Floats | None = None,
+    offset: Floats | None = None,
+    standard_errors: str = "model",
+) -> Fit:
+    """Fisher scoring with step halving. A fit whose coefficients run off, as under separation, is an error."""
+    prior = np.ones((1, 1)) if weights is None else weights
+    shift = np.zeros((1, 1)) if offset is None else offset
+    average = response.mean(1, keepdims=True)
+    flat = (average == 0) | ((response == average).all(1, keepdims=True))
+    if flat.any():
+        raise FailedFitsError("every subject has the same response", flat[:, 0])
+    start = family.link((response + average) / 2) - shift
+    coefficients = (inverse(gram(columns)) @ project(columns, start)[..., None])[..., 0]
+
+    def deviance_at(point: Floats) -> Floats:
+        total: Floats = (prior * family.unit_deviance(response, predict(columns, point) + shift)).sum(1)
+        return total
+
+    moving = np.ones(len(coefficients), dtype=bool)
+    with np.errstate(all="ignore"):
+        deviance = deviance_at(coefficients)
+        for _ in range(_MOST_STEPS):
+            mean = family.mean(predict(columns, coefficients) + shift)
+            slope, variance = family.slope(mean), family.variance(mean)
+            working, scores = prior * slope**2 / variance, prior * (response - mean) * slope / variance
+            try:
+                unscaled = inverse(gram(columns, working))
+            except FitError:
+                break
+            step = (unscaled @ project(columns, scores)[..., None])[..., 0]
+            moving = ~(np.abs(predict(columns, step)).max(1) < 1e-9)
+            if not moving.any():
+                break
+            for _ in range(30):
+                worse = ~((reached := deviance_at(coefficients + step)) <= deviance + 1e-9 * (1 + np.abs(deviance)))
+                if not worse.any():
+                    break
+                step[worse] /= 2
+            coefficients, deviance = coefficients + step, reached
+    if moving.any():
+        raise FailedFitsError("the fit does not converge, as when the predictors separate the outcomes", moving)
+    df = columns.shape[-1] - columns.shape[-2]
+    if standard_errors != "model":
+        return Fit(coefficients, _sandwich(columns, unscaled, scores, working, standard_errors), df)
+    dispersion = (prior * (response - mean) ** 2 / variance).sum(1) / df if family.has_dispersion else np.ones(1)
+    return Fit(coefficients, unscaled * dispersion[:, None, None], df)
+
+
+def profile_deviance(family: Family, predictor: Floats, response: Floats, weights: Floats | None) -> Floats:
+    """-2 log L (b,) up to a constant, with any dispersion at its best for this linear predictor."""
+    deviance: Floats = (family.unit_deviance(response, predictor) * (1 if weights is None else weights)).sum(1)
+    return response.shape[1] * np.log(deviance) if family.has_dispersion else deviance

@@ -1,0 +1,38 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import missing_pipeline as mp
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+PMDD = ROOT / "assets" / "pmdd"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs ../shared, whose data may not be redistributed")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture
+def pmdd():
+    return pd.read_csv(PMDD / "pmdd.csv")
+
+
+@pytest.fixture
+def pmdd_study():
+    return mp.Study.from_file(PMDD / "study.yaml")
+
+
+@pytest.fixture
+def antidepressant(shared):
+    return pd.read_csv(shared / "data" / "antidepressant.csv", dtype={"POOLINV": str})
