@@ -6,17 +6,28 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from missing_pipeline.errors import InputError
     from missing_pipeline.notices import AnalysisWarning
+    from missing_pipeline.orchestration.component import StudiesComponent
     from missing_pipeline.orchestration.definitions import build_definitions
     from missing_pipeline.results import Results, analyze, pool
     from missing_pipeline.study.study import Study
 
-__all__ = ["AnalysisWarning", "InputError", "Results", "Study", "analyze", "build_definitions", "pool"]
+__all__ = [
+    "AnalysisWarning",
+    "InputError",
+    "Results",
+    "StudiesComponent",
+    "Study",
+    "analyze",
+    "build_definitions",
+    "pool",
+]
 
 # Imported on first use, so that `--help` loads no numerical library and `analyze` does not load Dagster.
 _MODULES = {
     "AnalysisWarning": "notices",
     "InputError": "errors",
     "Results": "results",
+    "StudiesComponent": "orchestration.component",
     "Study": "study.study",
     "analyze": "results",
     "build_definitions": "orchestration.definitions",

@@ -12,9 +12,8 @@ from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.sources.cuts import CURRENT
 from missing_pipeline.sources.files import SourceFile
 from missing_pipeline.sources.snapshot import fetch, sources_of
-from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, WARNINGS
+from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, warnings_table
 from missing_pipeline.stages.completed import completed_cells, completed_values, completions_for, wide_frame
-from missing_pipeline.stages.guard import build
 from missing_pipeline.stages.pipeline import Output, Pipeline, ingest_output
 from missing_pipeline.stats.pooling import rubins_rules
 from missing_pipeline.study.study import Study
@@ -55,7 +54,7 @@ class Results:
 
     def _table(self, name: str) -> pd.DataFrame:
         if name in ("imputations", "completed"):
-            blocks = self._pipeline.imputation_rows() if name == "imputations" else completed_cells(self._pipeline)
+            blocks = self._pipeline.imputations().rows() if name == "imputations" else completed_cells(self._pipeline)
             return pd.concat(list(blocks), ignore_index=True)
         # A copy, so that editing a table cannot change what later stages compute.
         return self._pipeline.output(STAGE_OF[name]).tables[name].copy()
@@ -63,9 +62,7 @@ class Results:
     @property
     def warnings(self) -> pd.DataFrame:
         """What the stages that have run so far warned of."""
-        outputs = self._pipeline.outputs.items()
-        rows = ({"stage": s, "message": w.text, "detail": w.private or None} for s, o in outputs for w in o.warnings)
-        return build(rows, WARNINGS)
+        return warnings_table({stage: output.warnings for stage, output in self._pipeline.outputs.items()})
 
     def datasets(self, analysis: str | None = None) -> Iterator[pd.DataFrame]:
         """Each completed dataset, one row a subject. With an analysis's name, under its assumption and delta."""

@@ -14,6 +14,17 @@ _LOCKED = re.compile(r"(?i)could not set lock|conflicting lock|used by another p
 _IN_THIS_PROCESS = re.compile(r"different configuration|already attached")
 
 
+class HeldError(WarehouseError):
+    """Another program has the file."""
+
+    def __init__(self, path: Path, holder: str, waited: float) -> None:
+        super().__init__(
+            f"{path} is held by {holder}, and was not released in {waited:g} s. "
+            "Close that connection, and run again. Nothing stored has changed."
+        )
+        self.holder = holder
+
+
 def open_duckdb(path: Path, read_only: bool, patience: float, **config: Any) -> duckdb.DuckDBPyConnection:
     """Wait up to `patience` seconds for the file, and then say who holds it."""
     deadline = time.monotonic() + patience
@@ -25,10 +36,7 @@ def open_duckdb(path: Path, read_only: bool, patience: float, **config: Any) -> 
             if not (_LOCKED.search(message) or _IN_THIS_PROCESS.search(message)):
                 raise WarehouseError(f"{path} cannot be opened: {message.splitlines()[0]}") from None
             if time.monotonic() >= deadline:
-                raise WarehouseError(
-                    f"{path} is held by {_holder(message)}, and was not released in {patience:g} s. "
-                    "Close that connection, and run again. Nothing stored has changed."
-                ) from None
+                raise HeldError(path, _holder(message), patience) from None
             time.sleep(0.1)
         else:
             # Its progress bar would write to standard output, where the tables go.

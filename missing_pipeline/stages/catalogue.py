@@ -1,10 +1,12 @@
 """The stages in order, and the tables of each. A stage is named after its first table."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import pandas as pd
 import pandera.pandas as pa
 
-from missing_pipeline.errors import InputError
+from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.analysis.rows import ESTIMATES, JOINT_TESTS, TIPPING_POINTS
 from missing_pipeline.stages.imputation.tables import COMPLETED, CONVERGENCE, IMPUTATIONS, PARAMETER_DRAWS
@@ -68,6 +70,11 @@ STAGES = {
 }
 STAGE_OF = {table: name for name, stage in STAGES.items() for table in stage.tables}
 SCHEMAS = {str(s.name): s for s in (*(s for stage in STAGES.values() for s in stage.schemas), COMPLETED, WARNINGS)}
+
+
+def warnings_table(by_stage: Mapping[str, Sequence[Problem]]) -> pd.DataFrame:
+    rows = ((stage, problem) for stage, problems in by_stage.items() for problem in problems)
+    return g.build(({"stage": s, "message": p.text, "detail": p.private or None} for s, p in rows), WARNINGS)
 
 
 def check_table_name(name: str) -> None:

@@ -110,3 +110,8 @@ def coded(codes: Integers, labels: Any) -> Any:
 def codes_of(column: pd.Series) -> Integers:
     codes: Integers = column.array.codes
     return codes
+
+
+def sql_type(column: pa.Column) -> str:
+    """What the column is in a database."""
+    return {"float64": "DOUBLE", "int64": "BIGINT", "bool": "BOOLEAN"}.get(str(column.dtype).lower(), "VARCHAR")

@@ -1,10 +1,8 @@
 """The six stages joined: each is computed on first use, unless its output is supplied."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-
-import pandas as pd
 
 from missing_pipeline import notices
 from missing_pipeline.errors import Problem
@@ -12,7 +10,6 @@ from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.stage import impute_enough, pool_analyses
 from missing_pipeline.stages.guard import Tables
 from missing_pipeline.stages.imputation.stage import Imputations, Keeper, impute
-from missing_pipeline.stages.imputation.tables import ImputedCells
 from missing_pipeline.stages.ingest.stage import Inputs, ingest
 from missing_pipeline.stages.mechanism.stage import check_mechanism
 from missing_pipeline.stages.order_selection import OrderChoice, chosen_order, fixed_order, select_order
@@ -85,11 +82,6 @@ class Pipeline:
     @cached_property
     def context(self) -> Context:
         return Context(self.trial, self.study, self.order, self.imputations, self._keep)
-
-    def imputation_rows(self) -> Iterator[pd.DataFrame]:
-        """The table `imputations`, a block at a time."""
-        cells = ImputedCells(self.trial)
-        return (cells.table(block, part.start) for part, block in self.imputations().numbered())
 
     def _compute(self, stage: str) -> Output:
         if stage == "imputations":

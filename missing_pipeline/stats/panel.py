@@ -113,6 +113,15 @@ class Panel:
             values[self.missing_rows[j], j] = np.bincount(seen, minlength=1).argmax()
         return replace(self, values=values)
 
+    def without_unused_levels(self) -> Self:
+        """For a panel whose categorical variables are complete."""
+        values, levels = self.values.copy(order="F"), list(self.levels)
+        for j, labels in enumerate(levels):
+            if labels:
+                present, values[:, j] = np.unique(values[:, j], return_inverse=True)
+                levels[j] = tuple(labels[int(code)] for code in present)
+        return replace(self, values=values, levels=tuple(levels))
+
     def subset(self, rows: Integers) -> Self:
         off = None if self.off_treatment is None else self.off_treatment[rows]
         return replace(self, values=np.asfortranarray(self.values[rows]), arm=self.arm[rows], off_treatment=off)

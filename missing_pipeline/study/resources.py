@@ -33,12 +33,15 @@ class Resources(Settings):
     dask_timeout: Seconds = 10
     """How long to wait for the scheduler and its first worker."""
 
+    file: Path | None = Field(default=None, exclude=True)
+    """Where these settings were read."""
+
     @classmethod
     def from_file(cls, path: Path) -> Self:
         """Read a file in a project's `resources/` folder."""
         try:
             try:
-                resources = cls.model_validate(read_yaml(path))
+                resources = cls.model_validate(read_yaml(path) | {"file": path.absolute()})
             except ValidationError as error:
                 raise explain(error) from None
         except InputError as error:

@@ -56,21 +56,16 @@ def _analysed(context: Context, analysis: Analysis, panel: Panel, target: Target
     followed = ~panel.missing[rows][:, visits].all(1)
     complete = ~panel.missing[rows][:, covariates].any(1)
     if target.subgroup is None and not (followed & complete).all():
-        notices.warn(
-            f"Analysis '{analysis.name}': the MMRM leaves out {(~followed).sum()} subjects without follow-up and "
-            f"{(followed & ~complete).sum()} who lack the baseline or a covariate. An imputed ANCOVA keeps them."
-        )
+        left = {"without follow-up": (~followed).sum(), "without a baseline or covariate": (followed & ~complete).sum()}
+        listed = " and ".join(f"{count} subjects {reason}" for reason, count in left.items() if count)
+        notices.warn(f"Analysis '{analysis.name}': the MMRM leaves out {listed}. An imputed ANCOVA keeps them.")
     rows = rows[followed & complete]
     if not len(rows):
         raise InputError("no subject has the covariates and any follow-up")
-    values = np.asfortranarray(panel.values[rows][:, covariates + visits])
-    levels = [panel.levels[j] for j in covariates + visits]
-    for place, labels in enumerate(levels):
-        if labels:
-            present, values[:, place] = np.unique(values[:, place], return_inverse=True)
-            levels[place] = tuple(labels[int(code)] for code in present)
-    names = tuple(panel.names[j] for j in covariates + visits)
-    return Panel(values, names, tuple(levels), len(visits), panel.arm[rows], panel.arms)
+    columns = covariates + visits
+    names, levels = tuple(panel.names[j] for j in columns), tuple(panel.levels[j] for j in columns)
+    kept = replace(panel, values=panel.values[:, columns], names=names, levels=levels, visits=len(visits))
+    return kept.subset(rows).without_unused_levels()
 
 
 def _fit(panel: Panel, orders: list[int], by_arm: bool, analysis: Analysis) -> tuple[Floats, Floats, Floats]:

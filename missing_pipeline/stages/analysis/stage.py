@@ -13,11 +13,12 @@ from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.rows import ESTIMATES, JOINT_TESTS, TIPPING_POINTS, Findings
 from missing_pipeline.stages.imputation.stage import Imputations
-from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
 from missing_pipeline.stats.arrays import FitError
 from missing_pipeline.study.analysis import Analysis
 from missing_pipeline.study.study import Study
 
+BY_EVENT = "by event, else "
 FIRST_AUTO_M, MOST_AUTO_M = 50, 10_000
 
 # By model, or else by `missing`. A module is imported when a study uses it, which keeps start-up short.
@@ -42,6 +43,14 @@ def analyses_of(trial: Trial, study: Study) -> tuple[Analysis, ...]:
     return study.resolved_analyses or tuple(Analysis(name=name, formula=f"`{name}` ~ 1") for name in continuous)
 
 
+def follows_events(trial: Trial, analysis: Analysis) -> bool:
+    """Does the events table give some subjects another assumption than the analysis's own?"""
+    filled = analysis.missing in ("impute", "conditional_mean") and analysis.assume != "retrieved_dropout"
+    if not (trial.events and filled and analysis.events != "ignore"):
+        return False
+    return not np.isin(trial.events.assumption, (-1, ASSUMPTIONS.index(analysis.assume))).all()
+
+
 def pool_analyses(context: Context) -> g.Tables:
     """Every analysis is tried, so that one error lists all that fail."""
     results: list[Findings] = []
@@ -52,6 +61,9 @@ def pool_analyses(context: Context) -> g.Tables:
             context.imputations()
         try:
             results.append(_way(analysis)(context, analysis))
+            if follows_events(context.trial, analysis):
+                for row in results[-1].estimates:
+                    row["assume"] = f"{BY_EVENT}{analysis.assume}"
         except (InputError, FitError) as error:
             failure = error if isinstance(error, InputError) else InputError(f"{error}. Simplify the model.")
             problems += failure.within(f"Analysis '{analysis.name}'").problems

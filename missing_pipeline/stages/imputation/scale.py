@@ -113,14 +113,19 @@ class Scale:
             cells[:] = special.boxcox(positive / self._units[j], power)
         return imputed
 
+    def untransformed(self, column: int, values: Floats) -> Floats:
+        """A value below the transform's range comes back just above zero."""
+        power = self.powers[column]
+        floor = (1e-12 - 1) / power if power else -np.inf
+        return np.asarray(self._units[column] * special.inv_boxcox(np.maximum(values, floor), power))
+
     def back(self, panel: Panel, imputed: Floats) -> int:
         """Bring cells (b, cells) to the data's scale, in place. Returns how many were moved to a bound."""
         moved = 0
         for j in {*self.powers, *self.bounds, *self.steps}:
             cells = imputed[:, panel.cells_of(j)]
-            if (power := self.powers.get(j)) is not None:
-                floor = -1 / power if power else -np.inf
-                cells[:] = self._units[j] * special.inv_boxcox(np.maximum(cells, floor * (1 - 1e-12)), power)
+            if j in self.powers:
+                cells[:] = self.untransformed(j, cells)
             if step := self.steps.get(j):
                 cells[:] = np.round(np.round(cells / step) * step, 12 - int(np.log10(step))) + 0.0
             low, high = self.bounds.get(j, (None, None))

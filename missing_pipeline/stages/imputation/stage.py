@@ -12,7 +12,7 @@ from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.imputation.assume import Assumptions
 from missing_pipeline.stages.imputation.plan import Plan
 from missing_pipeline.stages.imputation.scale import Scale, by_column
-from missing_pipeline.stages.imputation.tables import CONVERGENCE, ImputedCells, parameter_table
+from missing_pipeline.stages.imputation.tables import CONVERGENCE, ImputedCells, parameter_table, restore_parameters
 from missing_pipeline.stages.order_selection import OrderChoice, refuse_unsupported
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import FitError, Floats
@@ -35,6 +35,7 @@ MOST_VALUES = 5_000_000_000
 class Imputations:
     """Blocks (b, cells) of values for the missing cells of `plan.panel`, on the data's scale."""
 
+    trial: Trial
     plan: Plan
     scale: Scale
     method: str
@@ -42,6 +43,11 @@ class Imputations:
     blocks: Iterable[Floats]
     parameters: Sequence[Parameters]
     tables: g.Tables
+
+    def rows(self) -> Iterator[pd.DataFrame]:
+        """The table `imputations`, a block at a time."""
+        cells = ImputedCells(self.trial)
+        return (cells.table(block, part.start) for part, block in self.numbered())
 
     def numbered(self) -> Iterator[tuple[slice, Floats]]:
         """Each block with its place among the m imputations."""
@@ -91,7 +97,15 @@ def impute(
         raise InputError(f"The method {method} cannot impute these data: {error}. Simplify the model.") from None
     summary = {"method": method, "m": m, "cells": plan.panel.cells, "transform": scale.describe()}
     tables = {"parameter_draws": parameters, "convergence": _convergence_table(draws, summary)}
-    return Imputations(plan, scale, method, m, kept, draws.parameters, tables)
+    return Imputations(trial, plan, scale, method, m, kept, draws.parameters, tables)
+
+
+def restore_imputations(trial: Trial, study: Study, tables: g.Tables, values: Iterable[Floats]) -> Imputations:
+    """The study's imputations from their stored tables and blocks."""
+    plan, summary = Plan.of(trial), tables["convergence"].iloc[0]
+    scale = Scale(trial, study.imputation, plan.fitted)
+    parameters = restore_parameters(tables["parameter_draws"], len(model_terms(study, scale.fitted)))
+    return Imputations(trial, plan, scale, summary["method"], int(summary["m"]), values, parameters, tables)
 
 
 def _draw(trial: Trial, study: Study, panel: Panel, method: str, order: Callable[[], OrderChoice], m: int) -> Draws:

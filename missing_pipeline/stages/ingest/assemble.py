@@ -26,7 +26,7 @@ from missing_pipeline.stats.patterns import last_observed
 from missing_pipeline.study.study import Study
 
 _MOST_ARMS = 50
-_CONTROL = re.compile(r"(?i)placebo|control|^pbo$|sham|vehicle")
+CONTROL = re.compile(r"(?i)placebo|control|^pbo$|sham|vehicle")
 
 
 def assemble(tables: Mapping[str, Table], study: Study, cut: str | None = None) -> Trial:
@@ -108,7 +108,7 @@ def _read_arms(records: Records) -> tuple[Integers, tuple[str, ...]]:
     if doubtful := [label for label in labels if is_blank(label) and label.casefold() != "none"]:
         notices.warn(f"Column '{column}': '{doubtful[0]}' is taken as an arm. If it means unknown, correct the data.")
     if study.reference is None:
-        reference = next((code for code, label in enumerate(labels) if _CONTROL.search(label)), 0)
+        reference = next((code for code, label in enumerate(labels) if CONTROL.search(label)), 0)
         if len(labels) > 1:
             notices.warn(f"No `reference` is set, so the arms are compared with '{labels[reference]}'.")
     elif (position := find(study.reference, labels)) is None:

@@ -77,7 +77,7 @@ class _EventColumns:
 def _translated(column: Column, translate: Callable[[str], int | None]) -> Integers:
     """Each subject's label as a code: -1 for none, `_UNKNOWN` for one without a translation."""
     codes = [_UNKNOWN if (code := translate(level)) is None else code for level in column.levels]
-    return np.take([*codes, -1], np.nan_to_num(column.values[0], nan=-1).astype(np.intp))
+    return np.asarray(np.take([*codes, -1], np.nan_to_num(column.values[0], nan=-1).astype(np.intp)))
 
 
 def read_events(

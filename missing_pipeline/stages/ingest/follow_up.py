@@ -14,6 +14,8 @@ from missing_pipeline.stages.ingest.variables import read_labels, setting_for
 from missing_pipeline.stats.arrays import Integers, Mask
 from missing_pipeline.study.cycles import FollowUp
 
+_ENDED = re.compile(r"(?i)^complet|discontinu|withdr|terminat")
+
 
 def find_ongoing(records: Records, visits: tuple[str, ...], last_visit: Integers, cut: str | None) -> Mask:
     """By dates, a subject is ongoing if the visit after their last observed one is not overdue at the cut."""
@@ -44,7 +46,7 @@ def _by_status(records: Records, settings: FollowUp, column: str) -> Mask:
     status = records.per_subject(column, lambda table: read_labels(table, column))
     wanted = settings.ongoing or ("ONGOING",)
     codes = [code for label in wanted if (code := find(label, status.levels)) is not None]
-    if not codes:
+    if not codes and not all(_ENDED.search(label) for label in status.levels):
         notices.warn(
             f"Nobody has {column} = {' or '.join(wanted)}, so every missed last visit counts as dropout. Its labels "
             f"are: {', '.join(status.levels[:10])}. If one means still on study, list it under follow_up.ongoing."

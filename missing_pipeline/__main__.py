@@ -1,0 +1,4 @@
+from missing_pipeline.cli.main import main
+
+if __name__ == "__main__":
+    main()

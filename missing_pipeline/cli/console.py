@@ -1,0 +1,55 @@
+"""Standard error: messages and progress."""
+
+import re
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from missing_pipeline import notices
+from missing_pipeline.errors import Problem
+
+_QUIET_SECONDS = 5
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a label could drive the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def caution(problems: Iterable[Problem]) -> None:
+    for problem in dict.fromkeys(problems):
+        say(f"Warning: {problem}")
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """A bar on a terminal. In a log, a line every few seconds of long work."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(task: str, done: int, total: int) -> None:
+            nonlocal last
+            if done and time.monotonic() - last > _QUIET_SECONDS:
+                say(f"{task}: {done} of {total}")
+                last = time.monotonic()
+
+        with notices.watched(log):
+            yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        line = bar.add_task("Reading", total=None)
+
+        def show(task: str, done: int, total: int) -> None:
+            bar.update(line, description=printable(task), completed=done, total=total + 1)
+
+        with notices.watched(show):
+            yield

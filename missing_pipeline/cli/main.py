@@ -1,0 +1,58 @@
+"""The entry point, and what each kind of failure exits with."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from missing_pipeline.cli import console, init, run, stored
+from missing_pipeline.errors import InputError, SchemaViolationError, WarehouseError
+
+BAD_INPUT, UNAVAILABLE = 2, 3
+
+app = typer.Typer(
+    name="missing-pipeline",
+    no_args_is_help=True,
+    add_completion=False,
+    # The pretty traceback would print local variables, and with them subjects' data.
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(run.demo, init.init, run.run, stored.show, stored.export),
+    *(stored.history, stored.diff, stored.verify, run.simulate, run.dev),
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("missing-pipeline"))
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
+) -> None:
+    """Multiple imputation for incomplete clinical-trial data, with lineage."""
+
+
+def main() -> None:
+    try:
+        app()
+    except (InputError, SchemaViolationError) as error:
+        console.say(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except BrokenPipeError:
+        # A reader such as `head` has had enough. Python would otherwise complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (WarehouseError, OSError) as error:
+        console.say(f"Error: {error}")
+        sys.exit(UNAVAILABLE)
+    except MemoryError:
+        console.say("Error: there is not enough memory. Use fewer variables or levels, or a larger machine.")
+        sys.exit(UNAVAILABLE)

@@ -1,0 +1,67 @@
+"""Standard output: tables."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from missing_pipeline.cli.console import printable, say
+from missing_pipeline.cli.options import Format
+from missing_pipeline.export.formats import write_csv
+
+_MOST_ROWS = 500
+# A terminal is too narrow for all of `estimates`.
+_ESTIMATES = [
+    *("analysis", "subgroup", "visit", "term", "estimate", "std_error", "df"),
+    *("conf_low", "conf_high", "p_value", "fmi", "mc_error", "m", "complete_case"),
+]
+
+
+def print_table(parts: Iterable[pd.DataFrame], form: Format) -> None:
+    if form == Format.csv:
+        write_csv(parts, sys.stdout)
+    elif form == Format.json:
+        rows = (row for part in parts for row in part.to_dict("records"))
+        lines = (
+            "{" + ", ".join(f"{json.dumps(key)}: {_json(value)}" for key, value in row.items()) + "}" for row in rows
+        )
+        sys.stdout.write("[")
+        sys.stdout.writelines(f"{',' * (number > 0)}\n  {line}" for number, line in enumerate(lines))
+        print("\n]")
+    else:
+        _print_aligned(next(iter(parts)))
+
+
+def _json(value: Any) -> str:
+    """JSON has no infinity, and every parser reads 1e999 as one."""
+    if pd.isna(value):
+        return "null"
+    return f"{'-' * (value < 0)}1e999" if isinstance(value, float) and math.isinf(value) else json.dumps(value)
+
+
+def _text(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.2f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return printable(str(value)).replace("\n", " ")
+
+
+def _print_aligned(table: pd.DataFrame) -> None:
+    if "comparator" in table and "riv" in table:
+        names = table["analysis"].where(~table["comparator"], table["analysis"] + " (comparator)")
+        table = table.assign(analysis=names, complete_case=table["complete_case_estimate"])[_ESTIMATES]
+    shown = table.head(_MOST_ROWS).dropna(axis="columns", how="all") if len(table) else table
+    columns = []
+    for name, values in shown.items():
+        cells = [str(name), *map(_text, values.tolist())]
+        align = str.rjust if values.dtype.kind in "fi" else str.ljust
+        width = max(map(len, cells))
+        columns.append([align(cell, width) for cell in cells])
+    for row in zip(*columns, strict=True):
+        print("  ".join(row).rstrip())
+    if len(table) > _MOST_ROWS:
+        say(f"Only the first {_MOST_ROWS} rows are shown. Use --format csv for all of them.")

@@ -1,0 +1,146 @@
+"""The commands that compute: run, demo and simulate."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from missing_pipeline.cli import console, options
+from missing_pipeline.cli.options import Format
+from missing_pipeline.examples import examples_folder
+
+
+class Example(StrEnum):
+    pmdd = "pmdd"
+    adam_simulated = "adam_simulated"
+
+
+class Dropout(StrEnum):
+    fitted = "fitted"
+    mcar = "mcar"
+    mar = "mar"
+    mnar = "mnar"
+
+
+def run(
+    study: options.StudyFile,
+    data: options.Data = None,
+    cut: options.Cut = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Materialise a study's assets and print its estimates. With several cuts, run all and print the last."""
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.running import cuts_to_run, run_cut
+    from missing_pipeline.cli.session import load_resources, load_study
+    from missing_pipeline.errors import InputError, Problem, raise_any
+    from missing_pipeline.report.location import report_path
+
+    settings, place = load_study(study), load_resources(home, resources)
+    cuts = cuts_to_run(settings, data, cut)
+    problems: list[Problem] = []
+    for label in cuts:
+        try:
+            stored = run_cut(settings, place, label, data)
+        except InputError as error:
+            # One bad cut must not keep the later ones from running.
+            problems += (error.within(f"Cut {label}") if len(cuts) > 1 else error).problems
+    raise_any(problems)
+    print_table([stored["estimates"]], form)
+    console.say(f"Report: {report_path(place.home, stored.version)}")
+
+
+def demo(
+    example: Annotated[
+        Example, typer.Argument(help="A real trial, or a simulated one with three cuts.")
+    ] = Example.pmdd,
+    home: options.Home = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Run a bundled trial."""
+    run(examples_folder() / example / "study.yaml", home=home, form=form)
+
+
+def simulate(
+    study: options.StudyFile,
+    replicates: Annotated[int, typer.Option(min=2, max=1_000_000, help="Trials to draw.")] = 500,
+    dropout: Annotated[Dropout, typer.Option(help="The study's own process, or a stated one.")] = Dropout.fitted,
+    rate: Annotated[
+        float | None, typer.Option(min=0, max=0.9, help="Share who drop out.", show_default="as observed")
+    ] = None,
+    strength: Annotated[
+        float | None,
+        typer.Option(
+            min=-5, max=5, help="For mar and mnar: log odds of leaving per standard deviation.", show_default="1"
+        ),
+    ] = None,
+    subjects: Annotated[int | None, typer.Option(min=4, max=1_000_000, show_default="as observed")] = None,
+    m: Annotated[int | None, typer.Option("--m", min=2, max=100_000, show_default="the study's, up to 100")] = None,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+    workers: Annotated[int | None, typer.Option(min=1, max=512, show_default="one a core")] = None,
+    data: options.Data = None,
+    cut: options.Cut = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Draw trials from a study's fitted model, rerun its analyses, and report bias, coverage, error rate and power."""
+    from missing_pipeline import notices
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.running import cuts_to_run
+    from missing_pipeline.cli.session import load_resources, load_study, warehouse_of
+    from missing_pipeline.cluster import computing_on
+    from missing_pipeline.simulation.missingness import Process
+    from missing_pipeline.simulation.processes import local_workers
+    from missing_pipeline.simulation.study import simulate_study
+    from missing_pipeline.sources.snapshot import read_path
+    from missing_pipeline.stages.ingest.stage import ingest
+    from missing_pipeline.warehouse.cuts import snapshot_for
+
+    settings, place = load_study(study), load_resources(home, resources)
+    label = cuts_to_run(settings, data, cut)[-1]
+    file = read_path(data) if data else None
+    snapshot = snapshot_for(warehouse_of(place), settings, label, file, frozen=bool(settings.schedule))
+    with notices.collect() as cautions, console.progress():
+        trial = ingest(snapshot, settings, label).trial
+        with computing_on(place) if place.dask_scheduler else local_workers(workers):
+            table = simulate_study(
+                trial, settings, Process(dropout.value, rate, strength), replicates, subjects, m, seed
+            )
+    console.caution(cautions)
+    print_table([table], form)
+
+
+def dev(
+    studies: Annotated[
+        Path | None, typer.Argument(help="A study, or a folder of them.", show_default="./assets, or else the examples")
+    ] = None,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 3000,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+) -> None:
+    """Start Dagster's UI and daemon on this machine. They show the command line's runs too."""
+    import os
+    import sys
+
+    from missing_pipeline.cli.session import load_resources
+    from missing_pipeline.errors import InputError
+    from missing_pipeline.orchestration.instance import dagster_home
+    from missing_pipeline.study.discovery import study_files
+
+    studies = studies or (Path("assets") if Path("assets").is_dir() else examples_folder())
+    if not study_files(studies):
+        raise InputError(f"{studies} holds no study file. Make one with `missing-pipeline init`.")
+    place = load_resources(home, resources)
+    environment = os.environ | {
+        "DAGSTER_HOME": str(dagster_home(place.home)),
+        "MISSING_PIPELINE_STUDIES": str(studies.absolute()),
+        "MISSING_PIPELINE_HOME": str(place.home),
+        "MISSING_PIPELINE_RESOURCES": str(place.file or ""),
+    }
+    console.say(f"Dagster's UI: http://127.0.0.1:{port}")
+    arguments = ["dev", "--host", "127.0.0.1", "--port", str(port), "--module-name", "missing_pipeline.definitions"]
+    # -P keeps the working directory off the import path, where a user's own modules could shadow a library's.
+    os.execve(sys.executable, [sys.executable, "-P", "-m", "dagster", *arguments], environment)

@@ -1,0 +1,192 @@
+"""The commands that read the warehouse: show, export, history, diff and verify."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from missing_pipeline.cli import console, options
+from missing_pipeline.cli.options import Format
+
+Table = Annotated[str, typer.Argument(help="Such as estimates, patterns, mechanism, order_selection or completed.")]
+
+_CHANGES_SHOWN = 20
+
+
+class Layout(StrEnum):
+    long = "long"
+    wide = "wide"
+    mice = "mice"
+    sas = "sas"
+
+
+def show(
+    study: options.StoredStudy,
+    table: Table,
+    cut: options.Cut = None,
+    number: options.Number = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Print a stored table, from the newest run by default."""
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.session import load_resources, open_stored
+    from missing_pipeline.stages.catalogue import check_table_name
+
+    check_table_name(table)
+    stored = open_stored(study, load_resources(home, resources), cut, number)
+    console.say(f"{stored.version.study}, cut {stored.version.cut}, version {stored.version.number}")
+    print_table(stored.blocks(table), form)
+
+
+def export(
+    study: options.StoredStudy,
+    table: Table,
+    file: Annotated[Path, typer.Argument(help="Its ending gives the format: .csv, .parquet, .xlsx or .xpt.")],
+    layout: Annotated[Layout | None, typer.Option(help="Of completed data.", show_default="long")] = None,
+    analysis: Annotated[
+        str | None, typer.Option(help="Completed data under this analysis's assumption and delta.")
+    ] = None,
+    xpt_version: Annotated[int, typer.Option(help="5 shortens names to eight characters.")] = 8,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    cut: options.Cut = None,
+    number: options.Number = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+) -> None:
+    """Write a stored table, such as estimates or completed, to a file."""
+    from missing_pipeline import notices
+    from missing_pipeline.cli.session import load_resources, open_stored
+    from missing_pipeline.errors import InputError
+    from missing_pipeline.export.formats import write_file
+    from missing_pipeline.export.layouts import stacked
+    from missing_pipeline.stages.catalogue import check_table_name
+
+    check_table_name(table)
+    if table != "completed" and (layout or analysis):
+        raise InputError("--layout and --analysis go with the table completed.")
+    if file.exists() and not force:
+        raise InputError(f"{file} exists. Choose another name, or give --force.")
+    stored = open_stored(study, load_resources(home, resources), cut, number)
+    with notices.collect() as cautions, console.progress():
+        parts = stacked(stored.pipeline(), layout or "long", analysis) if table == "completed" else stored.blocks(table)
+        write_file(parts, file, table, xpt_version)
+    console.caution(cautions)
+    console.say(f"Wrote {file} from cut {stored.version.cut}, version {stored.version.number}.")
+
+
+def history(
+    study: options.StoredStudy,
+    cut: options.Cut = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """List a study's run versions. The warehouse's view history.runs has their times in full."""
+    import pandas as pd
+
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.session import load_resources, study_name, warehouse_of
+    from missing_pipeline.errors import InputError
+    from missing_pipeline.warehouse.versions import newest_by_cut, versions
+
+    warehouse, name = warehouse_of(load_resources(home, resources)), study_name(study)
+    if not (found := versions(warehouse, name, cut)):
+        raise InputError(f"{warehouse.path} has no run of '{name}'{f' with cut {cut!r}' * bool(cut)}. Check --home.")
+    newest = newest_by_cut(found)
+    rows = [
+        {
+            "version": v.number,
+            "cut": v.cut,
+            "status": "newest" if newest.get(v.cut) is v else "superseded" if v.complete else "incomplete",
+            "started": f"{v.started_at:%Y-%m-%d %H:%M:%S} UTC",
+            "data_hash": v.data_hash[:12] if form == Format.table else v.data_hash,
+            "seed": v.settings["imputation"]["seed"],
+            "release": v.libraries["missing-pipeline"],
+            "dagster_run": v.dagster_run,
+            "computed": " ".join(stage for stage in v.stage_fingerprints if v.computed_in.get(stage) == v.number),
+        }
+        for v in found
+    ]
+    print_table([pd.DataFrame(rows).drop(columns=[] if form == Format.table else ["started"])], form)
+
+
+def diff(
+    study: options.StoredStudy,
+    cut_a: Annotated[str, typer.Argument(help="A cut, or CUT@N for its version N.")],
+    cut_b: Annotated[str, typer.Argument(help="The cut to compare it with.")],
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Show the subjects, values and settings that differ between two cuts, and how each estimate moved."""
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.session import load_resources, open_stored, study_name, warehouse_of
+    from missing_pipeline.warehouse.comparison import compare
+    from missing_pipeline.warehouse.versions import versions
+
+    place = load_resources(home, resources)
+    labels = {version.cut for version in versions(warehouse_of(place), study_name(study))}
+    numbered = [None if cut in labels else re.fullmatch(r"(.*)@(\d+)", cut) for cut in (cut_a, cut_b)]
+    first, second = (
+        open_stored(study, place, found[1] or None, int(found[2])) if found else open_stored(study, place, cut, None)
+        for cut, found in zip((cut_a, cut_b), numbered, strict=True)
+    )
+    changes = compare(first, second)
+    if form != Format.table:
+        print_table([changes], form)
+        return
+    for section in ("subjects", "values", "settings", "estimates"):
+        rows = changes[changes["section"] == section].drop(columns="section")
+        counts = ", ".join(f"{count} {change}" for change, count in rows["change"].value_counts(sort=False).items())
+        print(f"{section.capitalize()}: {counts or 'no change'}")
+        if section == "estimates":
+            rows = rows.astype({"before": float, "after": float})
+        elif section != "settings":
+            rows = rows.groupby("change").head(_CHANGES_SHOWN)
+        if len(rows):
+            print_table([rows], form)
+        print()
+    console.say(f"At most {_CHANGES_SHOWN} subjects or values of each kind are listed. --format csv has them all.")
+
+
+def verify(
+    study: options.StoredStudy,
+    cut: options.Cut = None,
+    number: options.Number = None,
+    home: options.Home = None,
+    resources: options.ResourcesFile = None,
+    form: options.Output = Format.table,
+) -> None:
+    """Recompute each cut's newest version from its snapshot. Exit 1, naming the table, if anything differs."""
+    import pandas as pd
+
+    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.session import load_resources, open_stored
+    from missing_pipeline.cluster import computing_on
+    from missing_pipeline.warehouse.reading import Stored
+    from missing_pipeline.warehouse.verification import differences, software_changes
+    from missing_pipeline.warehouse.versions import newest_by_cut, versions
+
+    place = load_resources(home, resources)
+    chosen = open_stored(study, place, cut, number)
+    warehouse, checked = chosen.warehouse, [chosen.version]
+    if cut is None and number is None:
+        checked = list(newest_by_cut(versions(warehouse, chosen.version.study)).values())
+    rows, failed = [], False
+    for version in checked:
+        with console.progress(), computing_on(place):
+            found = dict(differences(Stored(warehouse, version)))
+        wrong = {table: fault for table, fault in found.items() if fault}
+        for table, fault in wrong.items():
+            console.say(f"Cut {version.cut}, version {version.number}: the table {table} differs: {fault}.")
+        if wrong and (changes := software_changes(version)):
+            console.say(f"It was computed with other software: {changes}.")
+        result = f"differs: {', '.join(wrong)}" if wrong else "verified"
+        rows.append({"cut": version.cut, "version": version.number, "tables": len(found), "result": result})
+        failed |= bool(wrong)
+    print_table([pd.DataFrame(rows)], form)
+    raise typer.Exit(int(failed))

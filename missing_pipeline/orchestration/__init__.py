@@ -1,0 +1,1 @@
+"""Dagster assets, checks, resources, sensors and schedules: thin wrappers of the stages."""

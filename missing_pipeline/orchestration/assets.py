@@ -1,0 +1,138 @@
+"""A study's chain of assets."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import dagster as dg
+
+from missing_pipeline.cluster import computing_on
+from missing_pipeline.errors import Problem
+from missing_pipeline.orchestration import checks
+from missing_pipeline.orchestration.deployment import Deployment
+from missing_pipeline.orchestration.failures import SchemaFailure, shielded
+from missing_pipeline.orchestration.io_manager import StageResult, StoredStage
+from missing_pipeline.orchestration.previews import column_schema, preview
+from missing_pipeline.sources.cuts import check_label
+from missing_pipeline.sources.files import as_parquet
+from missing_pipeline.sources.snapshot import snapshot_hash
+from missing_pipeline.stages.catalogue import STAGES
+from missing_pipeline.stages.guard import Tables
+from missing_pipeline.stages.pipeline import Pipeline, ingest_output
+from missing_pipeline.warehouse.cuts import snapshot_for
+from missing_pipeline.warehouse.fingerprints import code_version, run_fingerprint, stage_fingerprints
+from missing_pipeline.warehouse.reading import Stored, keeper
+from missing_pipeline.warehouse.versions import matching, versions
+from missing_pipeline.warehouse.writing import Draft
+
+_ON_CLUSTER = ("mechanism", "order_selection", "imputations", "estimates")
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    value: Draft | StageResult
+    fingerprint: str
+    tables: Tables
+    warnings: list[Problem]
+
+    @property
+    def reused(self) -> bool:
+        return isinstance(self.value, StageResult) and self.value.output is None
+
+
+def _reused(stored: Stored, stage: str) -> _Outcome:
+    version = stored.version
+    return _Outcome(StageResult(version, None), version.stage_fingerprints[stage], stored, stored.warnings()[stage])
+
+
+def _ingest(deployment: Deployment, cut: str, inputs: dict[str, Any]) -> _Outcome:
+    study, warehouse = deployment.study, deployment.warehouse
+    draft = deployment.terminal.draft if deployment.terminal else None
+    if deployment.terminal:
+        deployment.terminal.draft = None
+    if draft is None:
+        upstream = deployment.upstream
+        data = as_parquet(f"asset {upstream.to_user_string()}", inputs["source"]) if upstream else None
+        snapshot = snapshot_for(warehouse, study, check_label(cut), data)
+        fingerprint = run_fingerprint(study, snapshot_hash(snapshot))
+        if same := matching(versions(warehouse, study.name, cut), fingerprint):
+            return _reused(Stored(warehouse, same), "observations")
+        draft = Draft(study, cut, snapshot, ingest_output(snapshot, study, cut))
+    output = draft.observations
+    return _Outcome(draft, stage_fingerprints(study, output)["observations"], output.tables, output.warnings)
+
+
+def pipeline_of(deployment: Deployment, inputs: dict[str, StoredStage]) -> Pipeline:
+    return Pipeline(
+        deployment.study, {name: given.load for name, given in inputs.items()}, keeper(deployment.warehouse)
+    )
+
+
+def _compute(deployment: Deployment, stage: str, inputs: dict[str, StoredStage]) -> _Outcome:
+    stored = inputs["observations"].stored
+    if stage in stored.version.computed_in:
+        return _reused(stored, stage)
+    with computing_on(deployment.resources) if stage in _ON_CLUSTER else nullcontext():
+        output = pipeline_of(deployment, inputs).output(stage)
+    fingerprint = stored.version.stage_fingerprints[stage]
+    return _Outcome(StageResult(stored.version, output), fingerprint, output.tables, output.warnings)
+
+
+def versioned(value: Draft | StageResult, metadata: dict[str, Any], fingerprint: str) -> dg.Output[Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dg.BetaWarning)
+        return dg.Output(value, metadata=metadata, data_version=dg.DataVersion(fingerprint))
+
+
+def define_asset(
+    deployment: Deployment, name: str, needs: tuple[str, ...], **options: Any
+) -> Callable[[Callable[..., Any]], dg.AssetsDefinition]:
+    """The decorator for one of the study's assets."""
+    ins = {need: dg.AssetIn(deployment.key(need)) for need in needs}
+    if not needs and deployment.upstream:
+        ins = {"source": dg.AssetIn(deployment.upstream)}
+    decorator: Callable[[Callable[..., Any]], dg.AssetsDefinition] = dg.asset(
+        key=deployment.key(name),
+        ins=ins,
+        group_name=deployment.group,
+        partitions_def=deployment.cuts,
+        io_manager_key=deployment.name,
+        code_version=code_version(),
+        **options,
+    )
+    return decorator
+
+
+def stage_asset(deployment: Deployment, stage: str) -> dg.AssetsDefinition:
+    decorate = define_asset(
+        deployment,
+        stage,
+        STAGES[stage].needs,
+        description=STAGES[stage].description,
+        kinds={"duckdb", "pandera"},
+        metadata={"dagster/column_schema": column_schema(stage), "dagster/table_name": stage},
+        check_specs=checks.check_specs(deployment, stage),
+    )
+
+    def asset(context: dg.AssetExecutionContext, **inputs: Any) -> Iterator[dg.Output[Any] | dg.AssetCheckResult]:
+        def work() -> _Outcome:
+            if stage == "observations":
+                return _ingest(deployment, context.partition_key, inputs)
+            return _compute(deployment, stage, inputs)
+
+        try:
+            outcome = shielded(deployment, work)
+        except SchemaFailure as failure:
+            yield checks.broken_schema(failure.description)
+            raise
+        if outcome.reused:
+            context.log.info("Nothing that %s depends on has changed: the stored result stands.", stage)
+        for warning in outcome.warnings:
+            context.log.warning("%s", warning.text)
+        metadata = preview(stage, outcome.tables) | {"reused": outcome.reused, "warnings": len(outcome.warnings)}
+        yield versioned(outcome.value, metadata, outcome.fingerprint)
+        yield from checks.check_results(deployment, stage, outcome.tables)
+
+    return decorate(asset)

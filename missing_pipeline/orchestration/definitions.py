@@ -1,0 +1,82 @@
+"""Studies as Dagster definitions."""
+
+import logging
+from pathlib import Path
+
+import dagster as dg
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.naming import slug
+from missing_pipeline.orchestration.assets import stage_asset
+from missing_pipeline.orchestration.deliveries import published_asset, report_asset
+from missing_pipeline.orchestration.deployment import PREFIX, Deployment
+from missing_pipeline.orchestration.io_manager import io_manager_for
+from missing_pipeline.orchestration.previews import escaped
+from missing_pipeline.orchestration.schedules import schedule_for
+from missing_pipeline.orchestration.sensors import sensor_for
+from missing_pipeline.stages.catalogue import STAGES
+from missing_pipeline.study.discovery import study_files
+from missing_pipeline.study.resources import Resources
+from missing_pipeline.study.study import Study
+
+_EXECUTORS = {"in_process": dg.in_process_executor, "multiprocess": dg.multiprocess_executor}
+
+
+def study_definitions(deployment: Deployment) -> dg.Definitions:
+    """The executor is set on the study's own job, which leaves that of a user's code location alone."""
+    assets = [*(stage_asset(deployment, stage) for stage in STAGES), report_asset(deployment)]
+    if deployment.study.publish:
+        assets.append(published_asset(deployment, deployment.study.publish))
+    job = dg.define_asset_job(
+        deployment.name,
+        assets,
+        description=f"Every stage of the study {escaped(deployment.study.name)}, for one cut.",
+        executor_def=_EXECUTORS[deployment.resources.executor],
+    )
+    sensor, schedule = sensor_for(deployment, job), schedule_for(deployment, job)
+    return dg.Definitions(
+        assets=assets,
+        jobs=[job],
+        sensors=[sensor] if sensor else [],
+        schedules=[schedule] if schedule else [],
+        resources={deployment.name: io_manager_for(deployment)},
+    )
+
+
+def _broken(path: Path, message: str) -> dg.Definitions:
+    """One asset that shows what is wrong with a study file, in the place of its chain."""
+    logging.getLogger(PREFIX).error("%s", message)
+    group = slug(f"{path.parent.name}/{path.stem}")
+
+    @dg.asset(key=[PREFIX, group, "broken_study_file"], group_name=group, description=escaped(message))
+    def broken() -> None:
+        raise dg.Failure(message)
+
+    return dg.Definitions(assets=[broken])
+
+
+def build_definitions(
+    studies: str | Path = "assets", *, resources: str | Path | None = None, home: str | Path | None = None
+) -> dg.Definitions:
+    """Assets, checks, a job and a sensor or schedule for every study in a folder, or for one study file.
+
+    `resources` is a settings file, by default `resources/local.yaml` beside the folder if there is one. `home`
+    replaces its storage folder. A broken study file becomes one failing asset, and the others load.
+    """
+    place = Path(studies).absolute()
+    settings = Resources.from_file(Path(resources)) if resources else Resources.of_project(place.parent)
+    settings = settings.at(Path(home)) if home else settings
+    definitions = []
+    loaded: dict[str, Path] = {}
+    for path in study_files(place):
+        try:
+            study = Study.from_file(path)
+            if study.name in loaded:
+                raise InputError(f"{path}: the name '{study.name}' is taken by {loaded[study.name]}. Rename one.")
+            definitions.append(study_definitions(Deployment(study, settings)))
+            loaded[study.name] = path
+        except InputError as error:
+            definitions.append(_broken(path, error.public))
+        except dg.DagsterInvalidDefinitionError as error:
+            definitions.append(_broken(path, f"{path}: {error}"))
+    return dg.Definitions.merge(dg.Definitions(), dg.Definitions(), *definitions)

@@ -1,0 +1,39 @@
+"""Errors on their way into Dagster's logs, which must never hold a subject's values."""
+
+import traceback
+from collections.abc import Callable
+from typing import TypeVar
+
+import dagster as dg
+
+from missing_pipeline.errors import InputError, SchemaViolationError, WarehouseError
+from missing_pipeline.orchestration.deployment import Deployment
+
+T = TypeVar("T")
+
+
+class SchemaFailure(dg.Failure):
+    """A stage's output broke its schema."""
+
+
+def shielded(deployment: Deployment, work: Callable[[], T]) -> T:
+    """The result of `work`, or a failure that says what went wrong and quotes no data."""
+    kind = dg.Failure
+    try:
+        return work()
+    except Exception as error:
+        if deployment.terminal:
+            deployment.terminal.errors.append(error)
+        if isinstance(error, InputError):
+            hint = "\n`missing-pipeline run` shows the values concerned." * any(p.private for p in error.problems)
+            description = error.public + hint
+        elif isinstance(error, WarehouseError | SchemaViolationError):
+            description = str(error)
+            kind = SchemaFailure if isinstance(error, SchemaViolationError) else kind
+        else:
+            frames = "".join(traceback.format_tb(error.__traceback__))
+            description = (
+                f"{type(error).__name__}. Its message may quote data: `missing-pipeline run` shows it.\n{frames}"
+            )
+    # Outside the handler, because Dagster also logs an exception's context.
+    raise kind(description)

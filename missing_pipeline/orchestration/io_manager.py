@@ -1,0 +1,85 @@
+"""The DuckDB IO manager: each stage in one transaction, by column name, with cuts bound as parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import dagster as dg
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.orchestration.deployment import Deployment
+from missing_pipeline.orchestration.failures import shielded
+from missing_pipeline.stages.pipeline import Output, Pipeline, ingest_output
+from missing_pipeline.warehouse.cuts import stored_snapshot
+from missing_pipeline.warehouse.fingerprints import run_fingerprint
+from missing_pipeline.warehouse.reading import Stored
+from missing_pipeline.warehouse.versions import Version, attempted, matching, versions
+from missing_pipeline.warehouse.writing import Draft, join_version, open_version, store_stage
+
+
+@dataclass(frozen=True)
+class StageResult:
+    """What an asset hands over: the output to store, or None if the version has it already."""
+
+    version: Version
+    output: Output | None
+
+
+@dataclass(frozen=True)
+class StoredStage:
+    """What a downstream asset is given: the run's version, and how to load the stage if it needs to."""
+
+    stored: Stored
+    load: Callable[[Pipeline], Output]
+
+
+class WarehouseIOManager(dg.IOManager):
+    """It lives for one run in one process. Steps that share it pass their outputs on without reading them back."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        self._deployment = deployment
+        self._version: Version | None = None
+        self._held: dict[str, Output] = {}
+
+    def handle_output(self, context: dg.OutputContext, obj: Draft | StageResult) -> None:
+        stage = context.asset_key.path[-1]
+        self._version = version = shielded(self._deployment, lambda: self._store(stage, obj, context.run_id))
+        origin = {"computed in version": version.computed_in[stage]} if stage in version.computed_in else {}
+        context.add_output_metadata({"version": version.number, "data hash": version.data_hash, **origin})
+
+    def _store(self, stage: str, obj: Draft | StageResult, run: str) -> Version:
+        warehouse = self._deployment.warehouse
+        if isinstance(obj, Draft):
+            # The trial is all that later stages use. Its tables are large, and are in the warehouse from here on.
+            self._held[stage] = Output({}, trial=obj.observations.trial)
+            return open_version(warehouse, obj, run)
+        if obj.output is not None:
+            self._held[stage] = obj.output
+            return store_stage(warehouse, obj.version, stage, obj.output, run)
+        if stage == "observations":
+            join_version(warehouse, obj.version, run)
+        return obj.version
+
+    def load_input(self, context: dg.InputContext) -> StoredStage:
+        stage, cut, run = context.asset_key.path[-1], context.partition_key, context.step_context.run_id
+        self._version = self._version or shielded(self._deployment, lambda: self._find(str(cut), run))
+        stored = Stored(self._deployment.warehouse, self._version)
+        return StoredStage(stored, (lambda _: self._held[stage]) if stage in self._held else stored.loader(stage))
+
+    def _find(self, cut: str, run: str) -> Version:
+        """The run's version. A run that starts after ingest takes the cut's stored data and today's settings."""
+        warehouse, study = self._deployment.warehouse, self._deployment.study
+        if version := attempted(warehouse, study.name, cut, run):
+            return version
+        if not (found := versions(warehouse, study.name, cut)):
+            raise InputError(f"The cut '{cut}' has not been ingested. Materialise observations first.")
+        latest = found[-1]
+        if same := matching(found, run_fingerprint(study, latest.data_hash)):
+            join_version(warehouse, same, run)
+            return same
+        snapshot = stored_snapshot(warehouse, study, latest)
+        return open_version(warehouse, Draft(study, cut, snapshot, ingest_output(snapshot, study, cut)), run)
+
+
+def io_manager_for(deployment: Deployment) -> dg.IOManagerDefinition:
+    description = f"Stores the study's tables in {deployment.warehouse.path.name}."
+    return dg.IOManagerDefinition(lambda _: WarehouseIOManager(deployment), description=description)

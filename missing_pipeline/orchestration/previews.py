@@ -1,0 +1,46 @@
+"""What Dagster shows of a stage: its columns, and aggregates. No subject-level table is ever previewed."""
+
+import re
+from typing import Any
+
+import dagster as dg
+import pandas as pd
+
+from missing_pipeline.stages.catalogue import SCHEMAS
+from missing_pipeline.stages.guard import Tables, sql_type
+
+_ROWS = 40
+_AGGREGATES = {
+    "observations": ("variables", ["variable", "visit", "role", "kind"]),
+    "patterns": ("patterns", ["pattern", "arm", "subjects", "monotone", "kind"]),
+    "mechanism": ("mechanism", ["test", "visit", "statistic", "df", "p_value", "conclusion"]),
+    "order_selection": ("order_selection", ["order", "parameters", "deviance", "aic", "bic", "selected", "note"]),
+    "imputations": ("convergence", ["arm", "method", "m", "cells", "r_hat", "effective_draws", "converged"]),
+    "estimates": ("estimates", ["analysis", "subgroup", "visit", "term", "estimate", "std_error", "p_value", "fmi"]),
+}
+
+
+def column_schema(table: str) -> dg.TableSchema:
+    return dg.TableSchema(
+        [
+            dg.TableColumn(name, sql_type(spec), spec.description, dg.TableColumnConstraints(nullable=spec.nullable))
+            for name, spec in SCHEMAS[table].columns.items()
+        ]
+    )
+
+
+def escaped(text: str) -> str:
+    """Text that Markdown shows as it stands."""
+    return re.sub(r"([\\`*_\[\]<>|!#~&])", r"\\\1", text)
+
+
+def _cell(value: Any) -> str:
+    return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else escaped(str(value))
+
+
+def preview(stage: str, tables: Tables) -> dict[str, Any]:
+    name, columns = _AGGREGATES[stage]
+    table = tables[name][columns].dropna(axis="columns", how="all")
+    rows = [list(table.columns), ["---"] * table.shape[1], *(map(_cell, row) for row in table.head(_ROWS).values)]
+    more = f"\n\n{len(table) - _ROWS} more rows are in the warehouse." if len(table) > _ROWS else ""
+    return {name: dg.MetadataValue.md("\n".join(f"| {' | '.join(row)} |" for row in rows) + more)}

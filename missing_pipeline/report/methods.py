@@ -1,0 +1,126 @@
+"""The methods paragraph, written from the settings and from what the run actually did."""
+
+from collections.abc import Iterator
+
+from missing_pipeline.report.wording import ASSUMED, assumed
+from missing_pipeline.stages.analysis.stage import BY_EVENT, analyses_of, follows_events
+from missing_pipeline.stages.guard import Tables
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.study.analysis import Analysis
+from missing_pipeline.study.study import Study
+
+_METHODS = {
+    "antedependence": "from the posterior predictive distribution of a normal ante-dependence model",
+    "zhang": "by the ante-dependence method of Zhang (2001, chapters 5 and 6)",
+    "predictive": "by predictive-model regression",
+    "propensity": "by the approximate Bayesian bootstrap within propensity-score quintiles",
+    "mcmc": "by full data augmentation under an unstructured normal model",
+    "chained": "by chained equations",
+}
+_RULES = {
+    "aic": "chosen by AIC",
+    "bic": "chosen by BIC",
+    "variable": "chosen for each visit by {}",
+    "average": "the likeliest of those that imputations drew from {} weights",
+}
+_MISSING = {
+    "complete_case": "on complete cases",
+    "locf": "with the last observation carried forward, as a comparator",
+    "likelihood": "by likelihood on the observed data",
+}
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def methods_paragraph(trial: Trial, study: Study, tables: Tables) -> str:
+    panel = trial.panel
+    arms = f" in {len(panel.arms)} arms" if len(panel.arms) > 1 else ""
+    visits = f" and {len(trial.follow_up)} follow-up visit{'s' * (len(trial.follow_up) > 1)}" if panel.visits else ""
+    sentences = [f"The data hold {panel.subjects:,} subjects{arms}{visits}."]
+    if panel.cells:
+        sentences.append(
+            f"Of {panel.values.size:,} values, {panel.cells:,} ({panel.missing.mean():.1%}) were not observed."
+        )
+        sentences += _imputation(trial, study, tables)
+    else:
+        sentences.append("Nothing was missing, so nothing was imputed.")
+    analyses = analyses_of(trial, study)
+    sentences += [_analysis(analysis, trial) for analysis in analyses]
+    if panel.cells and any(analysis.missing == "impute" for analysis in analyses):
+        sentences.append("Imputed analyses were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom.")
+    return " ".join(sentences)
+
+
+def _imputation(trial: Trial, study: Study, tables: Tables) -> Iterator[str]:
+    settings, runs, panel = study.imputation, tables["convergence"], trial.panel
+    run = runs.iloc[0]
+    yield f"They were imputed {run['m']:,} times {_METHODS[run['method']]}, with seed {settings.seed}."
+    held = ["the arm"] * (len(panel.arms) > 1 and settings.covariance == "common") + list(
+        panel.names[: panel.first_visit]
+    )
+    apart = ", and was fitted in each arm apart" if settings.covariance == "by_arm" else ""
+    yield f"The model held {_listed(held + ['the visits'] * bool(panel.visits))}{apart}."
+    chosen = tables["order_selection"].query("selected")
+    if run["method"] in ("antedependence", "zhang") and panel.visits > 1 and len(chosen):
+        order = chosen.iloc[0]
+        rule = _RULES.get(str(settings.order), "fixed in advance").format(settings.criterion.upper())
+        value = f"({order['lags'].replace(' ', ', ')})" if settings.order == "variable" else order["order"]
+        unstructured = order["lags"].split() == list(map(str, range(panel.visits)))
+        yield f"Its order, {value}, was {rule}{' and is the unstructured model' * unstructured}."
+    if panel.incomplete_categories and run["method"] != "chained":
+        yield "Missing categories, other covariates and gaps were first drawn by chained equations."
+    if runs["chains"].any():
+        yield (
+            f"The {run['chains']} Markov chains had {runs['warm_up'].max()} warm-up steps, after which R-hat was at "
+            f"most {runs['r_hat'].max():.3f}{'' if runs['converged'].all() else ' and they had not converged'}."
+        )
+    if isinstance(run["transform"], str):
+        yield f"Values were imputed on a transformed scale ({run['transform']})."
+    if changes := ["moved to within their bounds"] * bool(settings.bounds) + ["rounded"] * bool(settings.rounding):
+        yield f"Imputed values were {_listed(changes)}."
+    if trial.events:
+        counts = tables["events"]["assumption"].value_counts().items()
+        stated = _listed([f"{ASSUMED[str(name)]} for {count:,}" for name, count in counts])
+        yield f"{len(tables['events']):,} subjects had an intercurrent event{f', with {stated}' * bool(stated)}."
+
+
+def _analysis(analysis: Analysis, trial: Trial) -> str:
+    terms = ["the arm"] * (len(trial.panel.arms) > 1) + [trial.panel.names[j] for j in trial.adjusted_for]
+    on = f" on {_listed(terms)}" if terms else ""
+    if analysis.formula:
+        parts = [f"the {analysis.model} model {analysis.formula}"]
+    elif analysis.model == "mmrm":
+        df = (
+            "Kenward and Roger's adjustment" if analysis.df == "kenward_roger" else "Satterthwaite's degrees of freedom"
+        )
+        parts = [f"an MMRM{on} under the study's order, by REML with {df}"]
+    else:
+        parts = [f"an ANCOVA of each visit{on}"]
+    if analysis.missing == "conditional_mean":
+        parts.append(f"by conditional mean imputation with {analysis.resampling} standard errors")
+    elif analysis.missing != "impute" and analysis.model != "mmrm":
+        parts.append(_MISSING.get(analysis.missing, f"by the method {analysis.missing.replace('_', ' ')}"))
+    elif analysis.method:
+        parts.append(f"imputed {_METHODS[analysis.method]}")
+    if analysis.missing in ("impute", "conditional_mean"):
+        parts.append(f"assuming {assumed(BY_EVENT * follows_events(trial, analysis) + analysis.assume)}")
+    if analysis.events != "apply":
+        parts.append("discarding values after events" if analysis.events == "discard" else "ignoring events")
+    if analysis.delta:
+        shifts = [f"{_amounts(delta)} in {arm}" for arm, delta in analysis.delta.items()]
+        parts.append(f"adding {'cumulatively ' * analysis.cumulative}{_listed(shifts)} after dropout")
+    parts += [f"searching for a tipping point in {_listed(list(analysis.tipping_point))}"] * bool(
+        analysis.tipping_point
+    )
+    parts += [f"weighted by {analysis.weights}"] * bool(analysis.weights)
+    if analysis.standard_errors != "model":
+        parts.append(f"with {analysis.standard_errors.replace('sandwich', 'hc3').upper()} sandwich standard errors")
+    parts += [f"tested one-sided ({analysis.alternative})"] * (analysis.alternative != "two_sided")
+    parts += [f"against a margin of {analysis.margin}"] * bool(analysis.margin)
+    return f"“{analysis.name}” is {', '.join(parts)}."
+
+
+def _amounts(delta: float | dict[str, float]) -> str:
+    return _listed([f"{d:g} at {visit}" for visit, d in delta.items()]) if isinstance(delta, dict) else f"{delta:g}"

@@ -1,0 +1,108 @@
+"""Assembles the report, and writes it once for each version."""
+
+import json
+import os
+import re
+from base64 import b64encode
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from missing_pipeline.errors import WarehouseError
+from missing_pipeline.report import data_plots, drawing, result_plots, tables, wording
+from missing_pipeline.report.location import report_path
+from missing_pipeline.report.methods import methods_paragraph
+from missing_pipeline.sources.labels import natural_key
+from missing_pipeline.stages.pipeline import Pipeline
+from missing_pipeline.warehouse.reading import Stored
+
+_MOST_TIPPING_MAPS = 12
+
+
+def write_report(stored: Stored, pipeline: Pipeline) -> tuple[Path, dict[str, str]]:
+    """The report's path, and its plots by name as data URLs."""
+    path = report_path(stored.warehouse.home, stored.version)
+    if not path.exists():
+        page, draft = render(stored, pipeline), path.with_suffix(f".{os.getpid()}.part")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_text(page, encoding="utf-8")
+            draft.replace(path)
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise WarehouseError(f"The report cannot be written to {path}: {error.strerror}.") from None
+    return path, dict(re.findall(r'<img id="(\w+)" src="([^"]+)"', path.read_text(encoding="utf-8")))
+
+
+def _across_cuts(stored: Stored, main: pd.DataFrame) -> pd.DataFrame:
+    """The first analysis's main rows in this cut and in those that sort before it."""
+    first, version = main.iloc[0], stored.version
+    own = main[
+        (main["analysis"] == first["analysis"]) & (main["kind"] == first["kind"]) & main["subgroup"].isna()
+    ].head(6)
+    with stored.warehouse.reading() as connection:
+        others: pd.DataFrame = connection.execute(
+            "SELECT cut, term, estimate, conf_low, conf_high FROM main.estimates WHERE study = ? AND cut <> ? "
+            "AND analysis = ? AND visit IS NOT DISTINCT FROM ? AND subgroup IS NULL",
+            [version.study, version.cut, first["analysis"], None if pd.isna(first["visit"]) else first["visit"]],
+        ).df()
+    earlier = sorted({cut for cut in others["cut"] if natural_key(cut) < natural_key(version.cut)}, key=natural_key)
+    parts = [others[(others["cut"] == cut) & others["term"].isin(own["term"])] for cut in earlier[-30:]]
+    rows: pd.DataFrame = pd.concat([*parts, own.assign(cut=version.cut)])
+    return rows
+
+
+def _plots(stored: Stored, pipeline: Pipeline, main: pd.DataFrame) -> tuple[dict[str, str], list[dict[str, Any]]]:
+    trial, orders, cuts = pipeline.trial, stored["order_selection"], _across_cuts(stored, main)
+    plots = {"forest": result_plots.forest(main), "patterns": data_plots.pattern_map(trial, stored["patterns"])}
+    if trial.panel.visits:
+        plots["dropout"] = data_plots.dropout_curves(trial)
+        if not trial.panel.levels[-1]:
+            plots["profiles"] = data_plots.mean_profiles(trial, pipeline.imputations())
+    if orders["supported"].sum() > 1:
+        plots["orders"] = result_plots.orders(orders)
+    if cuts["cut"].nunique() > 1:
+        plots["cuts"] = result_plots.across_cuts(cuts)
+    maps: list[dict[str, Any]] = []
+    analyses = {analysis.name: analysis for analysis in pipeline.study.analyses}
+    for (analysis, term), points in list(stored["tipping_points"].groupby(["analysis", "term"], sort=False))[
+        :_MOST_TIPPING_MAPS
+    ]:
+        plots[name := f"tipping{len(maps) or ''}"] = result_plots.tipping(points, analyses[str(analysis)])
+        solved = points[points["kind"] == "boundary"]
+        at = [wording.number(delta) for delta in solved["delta_1"]] if points["arm_2"].isna().all() else []
+        maps.append({"plot": name, "analysis": analysis, "term": term, "tips": len(solved), "at": at})
+    return {name: f"data:image/svg+xml;base64,{b64encode(svg.encode()).decode()}" for name, svg in plots.items()}, maps
+
+
+def render(stored: Stored, pipeline: Pipeline) -> str:
+    trial, version, main = pipeline.trial, stored.version, wording.main_rows(stored["estimates"])
+    with drawing.styled():
+        plots, maps = _plots(stored, pipeline, main)
+    with stored.warehouse.reading() as connection:
+        query = "SELECT name, sha256 FROM store.sources WHERE study = ? AND cut = ? AND version = ? ORDER BY role"
+        sources = connection.execute(query, version.key).fetchall()
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8")).render(
+        version=version,
+        sources=sources,
+        settings=json.dumps(version.settings, ensure_ascii=False),
+        headline=wording.headline(main),
+        has_comparator=stored["estimates"]["comparator"].any(),
+        warnings=list(dict.fromkeys(warning.text for stage in stored.warnings().values() for warning in stage)),
+        plots=plots,
+        maps=maps,
+        most_patterns=data_plots.MOST_PATTERNS,
+        fewest=data_plots.FEWEST,
+        overall=stored["mechanism"]["conclusion"].iloc[-1],
+        methods=methods_paragraph(trial, pipeline.study, stored),
+        flow=tables.subject_flow(trial),
+        estimates=tables.estimates(stored["estimates"]),
+        joint_tests=tables.joint_tests(stored["joint_tests"]),
+        mechanism=tables.mechanism(stored["mechanism"]),
+        orders=tables.orders(stored["order_selection"]),
+        convergence=tables.convergence(stored["convergence"]),
+    )

@@ -1,0 +1,81 @@
+"""Numbers and results in words."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from missing_pipeline.stages.analysis.stage import BY_EVENT
+
+ASSUMED = {
+    "mar": "missing at random",
+    "jump_to_reference": "jump to reference",
+    "copy_reference": "copy reference",
+    "copy_increments": "copy increments in reference",
+    "last_mean": "last mean carried forward",
+    "retrieved_dropout": "retrieved dropout",
+}
+_RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio", "gamma": "ratio of means"}
+
+
+def assumed(assume: str) -> str:
+    own = ASSUMED[assume.removeprefix(BY_EVENT)]
+    return f"what is set for each intercurrent event and otherwise {own}" if assume.startswith(BY_EVENT) else own
+
+
+def number(value: Any, digits: int = 3) -> str:
+    if pd.isna(value):
+        return ""
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:#.{digits}g}"
+
+
+def beside(value: float, error: float) -> str:
+    """To the third digit of its standard error, so that an estimate and its limits share their decimals."""
+    if not (math.isfinite(value) and 1e-6 < error < 1e12):
+        return number(value, 4)
+    return f"{value:,.{max(2 - math.floor(math.log10(error)), 0)}f}"
+
+
+def p_value(value: float) -> str:
+    return "" if pd.isna(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def interval(row: Any) -> str:
+    return f"{beside(row['conf_low'], row['std_error'])} to {beside(row['conf_high'], row['std_error'])}"
+
+
+def measure(row: Any) -> str:
+    kinds = {"contrast": "difference", "risk_difference": "risk difference", "ratio": _RATIOS.get(row["model"], "")}
+    return kinds.get(row["kind"], str(row["kind"]))
+
+
+def main_rows(estimates: pd.DataFrame) -> pd.DataFrame:
+    """Each analysis's most telling rows at its last visit: ratios, else contrasts, else coefficients, else means."""
+    kind, term = estimates["kind"], estimates["term"]
+    rank = kind.map({"ratio": 0, "risk_difference": 0, "contrast": 1, "coefficient": 2}).fillna(3)
+    rank = rank.where(~term.isin(["Intercept", "residual variance"]), 3)
+    analyses, visit = estimates["analysis"], estimates["visit"].fillna("")
+    return estimates[
+        (rank == rank.groupby(analyses).transform("min")) & (visit == visit.groupby(analyses).transform("last"))
+    ]
+
+
+def headline(rows: pd.DataFrame) -> str:
+    """The first analysis, in a sentence."""
+    rows = rows[(rows["analysis"] == rows["analysis"].iloc[0]) & rows["subgroup"].isna()]
+    rows = rows[rows["kind"] == rows["kind"].iloc[0]].head(4)
+    first, parts = rows.iloc[0], []
+    for _, row in rows.iterrows():
+        sided = "" if row["alternative"] == "two_sided" else "one-sided "
+        against = f" against {row['null_value']:.4g}" if row["null_value"] != float(row["kind"] == "ratio") else ""
+        p = "p < 0.001" if row["p_value"] < 0.001 else f"p = {p_value(row['p_value'])}"
+        parts.append(
+            f"the {measure(row)} {row['term']} is {beside(row['estimate'], row['std_error'])} "
+            f"({100 * row['confidence']:g}% interval {interval(row)}, {sided}{p}{against})"
+        )
+    where = "" if pd.isna(first["visit"]) else f" at visit {first['visit']}"
+    under = "" if pd.isna(first["assume"]) else f", assuming {assumed(first['assume'])}"
+    biased = " Its method is known to be biased, and is a comparator only." if first["comparator"] else ""
+    return f"In the analysis “{first['analysis']}”{where}{under}, {'; '.join(parts)}.{biased}"

@@ -1,0 +1,1 @@
+"""Simulated trials, analysed as the real one is."""

@@ -1,0 +1,125 @@
+"""How values go missing in a simulated trial."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages.mechanism.dropout import DropoutModel, risk_sets
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import FitError, Floats, Mask
+from missing_pipeline.stats.categorical import fit_categories, multinomial
+from missing_pipeline.stats.hazard import fit_hazard
+from missing_pipeline.stats.panel import Panel, indicators
+
+
+@dataclass(frozen=True)
+class Process:
+    """`kind` is fitted, mcar, mar or mnar. `strength` is in log odds per standard deviation."""
+
+    kind: str = "fitted"
+    rate: float | None = None
+    strength: float | None = None
+
+
+def _standard(values: Floats, among: Mask | slice = slice(None)) -> Floats:
+    known = values[among][~np.isnan(values[among])]
+    return np.nan_to_num((values - known.mean()) / (known.std() or 1.0)) if len(known) else np.zeros(len(values))
+
+
+def _chance(log_odds: Floats, rate: float, among: Mask | slice = slice(None)) -> Floats:
+    """The log odds, shifted so that the chance among these subjects averages `rate`."""
+    if not 0 < rate < 1 or not len(log_odds[among]):
+        return np.full(len(log_odds), float(rate >= 1))
+    reach = 40 + np.abs(log_odds).max()
+    shift = optimize.brentq(lambda s: special.expit(log_odds[among] + s).mean() - rate, -reach, reach, xtol=1e-4)
+    return np.asarray(special.expit(log_odds + shift))
+
+
+class Missingness:
+    """Subjects leave at each visit at the trial's observed rate, or at one rate that gives `rate` in all.
+
+    Who leaves follows the fitted logistic model, or nothing (mcar), the latest value (mar) or the unseen one (mnar).
+    Gaps are completely at random, at their observed rates. So are missing covariates in a trial with visits. Without
+    visits, the process applies to each incomplete variable, with the complete variables as the history.
+    """
+
+    def __init__(self, trial: Trial, process: Process) -> None:
+        if process.strength is not None and process.kind not in ("mar", "mnar"):
+            raise InputError("--strength goes with --dropout mar or mnar.")
+        panel = trial.panel
+        self._kind, self._strength = process.kind, 1.0 if process.strength is None else process.strength
+        self._baseline, self._rates = trial.baseline, panel.missing[:, : panel.first_visit].mean(0)
+        self._hazards = {r.visit: r.leaves.sum() / max((r.leaves | r.stays).sum(), 1) for r in risk_sets(trial)}
+        later = trial.last_visit[:, None] > np.arange(panel.visits)
+        self._gaps = (later & ~trial.attended).sum(0) / np.maximum(later.sum(0), 1)
+        if process.rate is not None and panel.visits:
+            self._hazards = dict.fromkeys(self._hazards, 1 - (1 - process.rate) ** (1 / len(self._hazards)))
+        elif process.rate is not None:
+            self._rates = np.where(self._rates > 0, process.rate, 0.0)
+        self._slopes = _dropout_slopes(trial) if process.kind == "fitted" and panel.visits else {}
+        self._complete = [j for j in range(panel.first_visit) if not self._rates[j] and not panel.levels[j]]
+        self._effects: dict[int, Floats] = {}
+        if not panel.visits and process.kind == "mar" and not self._complete:
+            raise InputError("--dropout mar needs a complete continuous variable for missingness to depend on.")
+        if not panel.visits and process.kind == "fitted":
+            for j in np.flatnonzero(self._rates).tolist():
+                fitted, _ = fit_categories(
+                    multinomial, self._history(panel)[None], panel.missing[:, j].astype(np.intp), 2
+                )
+                self._effects[j] = fitted[0]
+
+    def _history(self, panel: Panel) -> Floats:
+        arms = indicators(panel.arm, max(len(panel.arms), 1)).T
+        return np.vstack([np.ones(panel.subjects), *(_standard(panel.values[:, j]) for j in self._complete), arms])
+
+    def draw(self, panel: Panel, random: np.random.Generator) -> Mask:
+        """The cells (n, c + p) of a complete panel that go missing."""
+        missing = np.zeros(panel.values.shape, dtype=bool)
+        for j in np.flatnonzero(self._rates).tolist():
+            log_odds = np.zeros(panel.subjects)
+            if j in self._effects:
+                log_odds = self._effects[j] @ self._history(panel)
+            elif not panel.visits and self._kind in ("mar", "mnar"):
+                log_odds = self._strength * _standard(panel.values[:, j if self._kind == "mnar" else self._complete[0]])
+            missing[:, j] = random.random(panel.subjects) < _chance(log_odds, self._rates[j])
+        present, latest = np.ones(panel.subjects, dtype=bool), np.full(panel.subjects, np.nan)
+        for visit in range(panel.visits):
+            column = panel.first_visit + visit
+            if hazard := self._hazards.get(visit, 0.0):
+                baseline = np.full(panel.subjects, np.nan)
+                if self._baseline is not None:
+                    baseline = np.where(missing[:, self._baseline], np.nan, panel.values[:, self._baseline])
+                log_odds = self._leaving(panel, present, baseline, latest if visit else baseline, visit)
+                present &= random.random(panel.subjects) >= _chance(log_odds, hazard, present)
+            missing[:, column] = ~present | (random.random(panel.subjects) < self._gaps[visit])
+            latest = np.where(missing[:, column], latest, panel.values[:, column])
+        return missing
+
+    def _leaving(self, panel: Panel, present: Mask, baseline: Floats, latest: Floats, visit: int) -> Floats:
+        if self._kind in ("mar", "mnar"):
+            driver = panel.values[:, panel.first_visit + visit] if self._kind == "mnar" else latest
+            return self._strength * _standard(driver, present)
+        by_arm = np.array([0.0, *(self._slopes.get(f"{arm} - {panel.arms[0]}", 0.0) for arm in panel.arms[1:])])
+        log_odds = by_arm[panel.arm]
+        for name, values in (("baseline", baseline), ("latest value", latest))[: 2 if visit else 1]:
+            if (known := present & ~np.isnan(values)).any():
+                log_odds = log_odds + self._slopes.get(name, 0.0) * np.nan_to_num(values - values[known].mean())
+        return np.asarray(log_odds)
+
+
+def _dropout_slopes(trial: Trial) -> dict[str, float]:
+    model = DropoutModel(trial)
+    try:
+        fit = fit_hazard(model.sets, model.used) if model.sets else None
+    except FitError:
+        fit = None
+    if fit is None or fit.separated:
+        notices.warn(
+            "Too few subjects drop out to fit a dropout model, so simulated subjects leave completely at random."
+        )
+        return {}
+    slopes = fit.coefficients[len(model.sets) :] / model.spread[model.used]
+    return dict(zip(np.array(model.terms)[model.used].tolist(), slopes.tolist(), strict=True))

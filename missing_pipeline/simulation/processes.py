@@ -1,0 +1,42 @@
+"""Replicates on this machine's cores."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from missing_pipeline.stats.execution import Executor, running_on
+
+T = TypeVar("T")
+
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class _Processes(Executor):
+    def __init__(self, pool: ProcessPoolExecutor) -> None:
+        self._pool = pool
+
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        return self._pool.map(function, *zip(*tasks, strict=True))
+
+
+@contextmanager
+def local_workers(count: int | None) -> Iterator[None]:
+    """Inside the block, tasks run in this many processes: by default one for each core that we may use."""
+    count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    if count == 1:
+        yield
+        return
+    # The workers fill the cores, so more threads in each would only fight. They read these as they start.
+    unset = [name for name in _THREAD_COUNTS if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "1"))
+    pool = ProcessPoolExecutor(count, mp_context=multiprocessing.get_context("spawn"))
+    try:
+        with running_on(_Processes(pool)):
+            yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+        for name in unset:
+            del os.environ[name]

@@ -1,0 +1,1 @@
+"""DuckDB storage. Rows are only ever added, each stage in one transaction."""

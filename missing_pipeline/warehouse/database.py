@@ -1,0 +1,105 @@
+"""The warehouse file: short connections, taken in turns, because DuckDB allows one writer."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import filelock
+
+from missing_pipeline.errors import WarehouseError
+from missing_pipeline.sources.duckdb_file import HeldError, open_duckdb
+from missing_pipeline.warehouse.formats import is_current, migrate, stored_format
+
+Connection = duckdb.DuckDBPyConnection
+
+# Our own runs hold the file for one transaction each, so the queue for it gets far more time than a stranger does.
+_QUEUE_SECONDS = 900
+# Beyond this, DuckDB spills to disk. Its default is most of the machine's memory.
+_MEMORY = "700MB"
+
+
+@dataclass(frozen=True)
+class Warehouse:
+    """`patience` is how many seconds to wait when another program holds the file."""
+
+    home: Path
+    patience: float = 30
+
+    @property
+    def path(self) -> Path:
+        return self.home / "warehouse.duckdb"
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self._open(read_only=True) as connection:
+            if is_current(stored_format(connection, str(self.path))):
+                yield connection
+                return
+        with self.writing() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction. Whatever stops it, a kill included, leaves the warehouse as it was."""
+        with self._open(read_only=False) as connection:
+            found = stored_format(connection, str(self.path))
+            connection.begin()
+            migrate(connection, found)
+            yield connection
+            connection.commit()
+
+    @contextmanager
+    def _open(self, read_only: bool) -> Iterator[Connection]:
+        deadline = time.monotonic() + self.patience
+        try:
+            with ExitStack() as stack:
+                while (connection := self._try(stack, read_only, deadline)) is None:
+                    time.sleep(0.1)
+                yield stack.enter_context(connection)
+            return
+        except (OSError, duckdb.Error) as error:
+            reason = str(error).splitlines()[0]
+        raise WarehouseError(f"{self.path} cannot be used: {reason}. The results stored before are intact.")
+
+    def _try(self, stack: ExitStack, read_only: bool, deadline: float) -> Connection | None:
+        """Our turn is given up while a stranger holds the file, so that runs do not wait for it one after another."""
+        with ExitStack() as attempt:
+            if not read_only or os.access(self.home, os.W_OK):
+                attempt.enter_context(self._turn())
+            if not read_only and not self.path.exists():
+                self._create()
+            try:
+                connection = open_duckdb(self.path, read_only, 0, memory_limit=_MEMORY)
+            except HeldError as held:
+                if time.monotonic() < deadline:
+                    return None
+                raise HeldError(self.path, held.holder, self.patience) from None
+            stack.push(attempt.pop_all())
+            return connection
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        self.home.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.home / "warehouse.lock")
+        try:
+            lock.acquire(timeout=_QUEUE_SECONDS, poll_interval=0.02)
+        except filelock.Timeout:
+            open_duckdb(self.path, False, 0).close()
+            raise HeldError(self.path, "another run of missing-pipeline", _QUEUE_SECONDS) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def _create(self) -> None:
+        """Made under another name and then renamed, since DuckDB cannot open a file that was cut short at birth."""
+        draft = self.home / "warehouse.new"
+        for leftover in (draft, self.home / "warehouse.new.wal", self.home / "warehouse.duckdb.wal"):
+            with suppress(FileNotFoundError):
+                leftover.unlink()
+        open_duckdb(draft, False, 0).close()
+        draft.replace(self.path)

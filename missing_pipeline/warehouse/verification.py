@@ -1,0 +1,76 @@
+"""Does a stored version still follow from its snapshot and settings?"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.sources.snapshot import snapshot_hash
+from missing_pipeline.stages.catalogue import STAGES
+from missing_pipeline.stages.pipeline import Pipeline, ingest_output
+from missing_pipeline.warehouse.fingerprints import code_version, library_versions
+from missing_pipeline.warehouse.reading import Stored, keeper
+from missing_pipeline.warehouse.snapshots import DamagedSnapshotError, load_snapshot
+from missing_pipeline.warehouse.versions import Version
+
+# Another processor or BLAS rounds differently, and may take another number of steps to the same maximum.
+TOLERANCE = 1e-9
+_MAY_DIFFER = ["iterations"]
+
+
+def differences(stored: Stored) -> Iterator[tuple[str, str | None]]:
+    """Each table, and how it differs from its recomputation: None if it does not."""
+    version, study = stored.version, stored.version.stored_study()
+    try:
+        snapshot = load_snapshot(stored.warehouse, version)
+    except DamagedSnapshotError as error:
+        yield "snapshots", str(error)
+        return
+    if not snapshot or snapshot_hash(snapshot) != version.data_hash:
+        yield "snapshots", "the snapshot does not have the version's data hash"
+        return
+    yield "snapshots", None
+    supplied = {"observations": lambda _: ingest_output(snapshot, study, version.cut)}
+    pipeline = Pipeline(study, supplied, keeper(stored.warehouse))
+    for name, stage in STAGES.items():
+        try:
+            output = pipeline.output(name)
+        except InputError as error:
+            yield name, f"it can no longer be computed: {error.public}"
+            return
+        for table in stage.tables:
+            parts = pipeline.imputations().rows() if table == "imputations" else [output.tables[table]]
+            yield table, _compare(stored, table, parts)
+
+
+def software_changes(version: Version) -> str:
+    """How today's software differs from that which computed a version."""
+    then, now = version.libraries | {"code": version.code_version}, library_versions() | {"code": code_version()}
+    return ", ".join(f"{name} {was} (now {now.get(name)})" for name, was in then.items() if now.get(name) != was)
+
+
+def _compare(stored: Stored, table: str, parts: Iterable[pd.DataFrame]) -> str | None:
+    done, step = 0, 1_000_000
+    for fresh in (part.iloc[start : start + step] for part in parts for start in range(0, len(part), step)):
+        try:
+            kept = stored.rows(table, done, done + len(fresh))
+        except (TypeError, ValueError):
+            return "a stored cell is empty that cannot be"
+        if len(kept) != len(fresh):
+            return "rows are missing or repeated"
+        for column in fresh.columns.difference(_MAY_DIFFER, sort=False):
+            if not (same := _same(kept[column], fresh[column])).all():
+                return f"column {column} differs, first at row {done + int(same.argmin()) + 1}"
+        done += len(fresh)
+    return None if (count := stored.count(table)) == done else f"{count} rows are stored, and {done} were computed"
+
+
+def _same(kept: pd.Series, fresh: pd.Series) -> np.typing.NDArray[np.bool_]:
+    if fresh.dtype.kind == "f":
+        # A value near zero carries the rounding error of its larger neighbours.
+        sizes = np.abs(fresh.to_numpy()[np.isfinite(fresh.to_numpy())])
+        floor = 1e-3 * TOLERANCE * float(np.median(sizes)) if len(sizes) else 0.0
+        return np.asarray(np.isclose(kept, fresh, rtol=TOLERANCE, atol=floor, equal_nan=True))
+    first, second = (column.astype("str").fillna("\0").array for column in (kept, fresh))
+    return np.asarray(first == second)

@@ -1,0 +1,111 @@
+"""Run versions: what each records, and finding them."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.study.study import Study
+from missing_pipeline.warehouse.database import Connection, Warehouse
+
+
+@dataclass(frozen=True)
+class Version:
+    """`computed_in` gives, for each finished stage, the version that holds its rows."""
+
+    study: str
+    cut: str
+    number: int
+    fingerprint: str
+    stage_fingerprints: dict[str, str]
+    data_hash: str
+    settings: dict[str, Any]
+    libraries: dict[str, str]
+    code_version: str
+    dagster_run: str | None
+    started_at: datetime
+    complete: bool
+    computed_in: dict[str, int]
+
+    @property
+    def key(self) -> list[str | int]:
+        return [self.study, self.cut, self.number]
+
+    def stored_study(self) -> Study:
+        """The settings that gave this version."""
+        return Study(**self.settings)
+
+
+def select_versions(connection: Connection, study: str, cut: str | None = None) -> list[Version]:
+    """Oldest first."""
+    where = "WHERE study = $1 AND cut = coalesce($2, cut)"
+    stages: dict[int, dict[str, int]] = {}
+    query = f"SELECT version, stage, computed_in FROM store.stages {where}"
+    for number, stage, computed_in in connection.execute(query, [study, cut]).fetchall():
+        stages.setdefault(number, {})[stage] = computed_in
+    rows = connection.execute(
+        "SELECT cut, version, fingerprint, stage_fingerprints, data_hash, settings, libraries, code_version, "
+        "dagster_run, started_at, completed_at IS NOT NULL "
+        f"FROM store.runs LEFT JOIN store.completions USING (study, cut, version) {where} ORDER BY version",
+        [study, cut],
+    ).fetchall()
+    return [
+        Version(
+            study,
+            label,
+            number,
+            fingerprint,
+            json.loads(plan),
+            data_hash,
+            json.loads(settings),
+            json.loads(libraries),
+            code,
+            run,
+            started,
+            complete,
+            stages.get(number, {}),
+        )
+        for label, number, fingerprint, plan, data_hash, settings, libraries, code, run, started, complete in rows
+    ]
+
+
+def versions(warehouse: Warehouse, study: str, cut: str | None = None) -> list[Version]:
+    if not warehouse.path.exists():
+        return []
+    with warehouse.reading() as connection:
+        return select_versions(connection, study, cut)
+
+
+def newest_by_cut(found: list[Version]) -> dict[str, Version]:
+    """The newest complete version of each cut."""
+    return {version.cut: version for version in found if version.complete}
+
+
+def matching(found: list[Version], fingerprint: str) -> Version | None:
+    """Among one cut's versions, the current one if it is this work, finished or not."""
+    candidates = [*newest_by_cut(found).values(), *found[-1:]]
+    return next((version for version in candidates if version.fingerprint == fingerprint), None)
+
+
+def complete_version(warehouse: Warehouse, study: str, cut: str | None = None, number: int | None = None) -> Version:
+    """The newest complete version that fits, or an error that says what there is."""
+    stored = [version for version in versions(warehouse, study) if version.complete]
+    if not stored:
+        raise InputError(f"{warehouse.path} has no complete run of '{study}'. Run it first, or check --home.")
+    fitting = [version for version in stored if cut in (None, version.cut) and number in (None, version.number)]
+    if not fitting:
+        wanted = " and ".join(filter(None, [cut and f"cut '{cut}'", None if number is None else f"version {number}"]))
+        known = ", ".join(f"{v.cut} (version {v.number})" for v in newest_by_cut(stored).values())
+        raise InputError(f"'{study}' has no complete run with {wanted}. Its cuts are: {known}.")
+    return fitting[-1]
+
+
+def attempted(warehouse: Warehouse, study: str, cut: str, dagster_run: str) -> Version | None:
+    """The version that a Dagster run is working on."""
+    if not warehouse.path.exists():
+        return None
+    with warehouse.reading() as connection:
+        query = "SELECT max(version) FROM store.attempts WHERE study = ? AND cut = ? AND dagster_run = ?"
+        (number,) = connection.execute(query, [study, cut, dagster_run]).fetchall()[0]
+        return next((v for v in select_versions(connection, study, cut) if v.number == number), None)

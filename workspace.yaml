@@ -1,0 +1,6 @@
+# `dagster dev` loads the studies in assets/, and runs them as resources/local.yaml says.
+load_from:
+  - python_module:
+      module_name: missing_pipeline.definitions
+      working_directory: .
+      location_name: studies
