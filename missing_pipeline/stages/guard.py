@@ -1,6 +1,7 @@
 """Table schemas: how they are written down, and the gate that every stage's output passes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from missing_pipeline.stats.arrays import Integers
 
 Tables = Mapping[str, pd.DataFrame]
 
+# Each schema's table without rows, which is the same every time and so is checked once.
+_EMPTY: dict[str | None, pd.DataFrame] = {}
+
 
 def rule(name: str, holds: Callable[[Any], Any]) -> pa.Check:
     """A named check of a whole column or table. It gives one verdict, so no value is ever quoted."""
@@ -21,9 +25,10 @@ def rule(name: str, holds: Callable[[Any], Any]) -> pa.Check:
 
 def _within(name: str, holds: Callable[[Any], Any]) -> pa.Check:
     # Whether a value may be absent is the column's own rule.
-    return rule(name, lambda column: holds(values := column.to_numpy(np.float64, na_value=np.nan)) | np.isnan(values))
+    return rule(name, lambda column: holds(values := column.to_numpy()) | np.isnan(values))
 
 
+_CATEGORICAL = rule("categorical", lambda column: isinstance(column.dtype, pd.CategoricalDtype))
 FINITE = _within("finite", np.isfinite)
 POSITIVE = _within("positive", lambda values: values > 0)
 NOT_NEGATIVE = _within("not negative", lambda values: values >= 0)
@@ -36,7 +41,12 @@ def text(description: str, *, optional: bool = False) -> pa.Column:
 
 def category(description: str, *, optional: bool = False) -> pa.Column:
     """Text in a table that can have millions of rows."""
-    return pa.Column("category", nullable=optional, description=description)
+    # Pandera's own test of this type walks through every category, which for subjects outlasts the imputation.
+    return pa.Column(None, _CATEGORICAL, nullable=optional, description=description)
+
+
+def is_category(column: pa.Column) -> bool:
+    return column.dtype is None
 
 
 def number(description: str, *checks: pa.Check, optional: bool = False) -> pa.Column:
@@ -66,7 +76,8 @@ def _is_unique(table: pd.DataFrame, key: Sequence[str]) -> bool:
 def guard(table: pd.DataFrame, expected: pa.DataFrameSchema, *checks: pa.Check) -> pd.DataFrame:
     """The table, if it meets its schema and these further checks."""
     if checks:
-        expected = pa.DataFrameSchema(expected.columns, [*expected.checks, *checks], strict=True, name=expected.name)
+        expected = copy(expected)
+        expected.checks = [*expected.checks, *checks]
     try:
         expected.validate(table, lazy=True, inplace=True)
     except SchemaErrors as errors:
@@ -84,13 +95,12 @@ def _describe(error: SchemaError) -> str:
 
 def typed(columns: Mapping[str, Any], expected: pa.DataFrameSchema) -> pd.DataFrame:
     """These columns in the schema's order and types."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, column in expected.columns.items():
-        dtype = column.dtype.type
-        if isinstance(dtype, np.dtype):
-            arrays[name] = np.asarray(columns[name], dtype=dtype)
-        elif isinstance(dtype, pd.CategoricalDtype):
+        if is_category(column):
             arrays[name] = pd.Series(columns[name]).astype("category").array
+        elif isinstance(dtype := column.dtype.type, np.dtype):
+            arrays[name] = np.asarray(columns[name], dtype=dtype)
         else:
             arrays[name] = pd.array(columns[name], dtype=dtype)
     return pd.DataFrame(arrays, copy=False)
@@ -99,7 +109,12 @@ def typed(columns: Mapping[str, Any], expected: pa.DataFrameSchema) -> pd.DataFr
 def build(rows: Iterable[Mapping[str, Any]], expected: pa.DataFrameSchema) -> pd.DataFrame:
     """A guarded table from rows. A key that a row lacks is empty."""
     rows = list(rows)
-    return guard(typed({name: [row.get(name) for row in rows] for name in expected.columns}, expected), expected)
+    if not rows and expected.name in _EMPTY:
+        return _EMPTY[expected.name].copy(deep=False)
+    table = guard(typed({name: [row.get(name) for row in rows] for name in expected.columns}, expected), expected)
+    if not rows:
+        _EMPTY[expected.name] = table.copy(deep=False)
+    return table
 
 
 def coded(codes: Integers, labels: Any) -> Any:

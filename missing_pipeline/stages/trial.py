@@ -68,6 +68,11 @@ class Trial:
         return [j for j, role in enumerate(self.roles) if role in ("baseline", "covariate")]
 
     @cached_property
+    def subject_type(self) -> pd.CategoricalDtype:
+        """Of the column `subject` in tables of cells. Making it hashes every identifier, so it is made once."""
+        return pd.CategoricalDtype(self.subjects)
+
+    @cached_property
     def attended(self) -> Mask:
         """(n, p)."""
         return ~self.panel.missing[:, self.panel.first_visit :]

@@ -180,7 +180,17 @@ def generalised_linear(
     return Fit(coefficients, unscaled * dispersion[:, None, None], df)
 
 
-def profile_deviance(family: Family, predictor: Floats, response: Floats, weights: Floats | None) -> Floats:
-    """-2 log L (b,) up to a constant, with any dispersion at its best for this linear predictor."""
+def profile_deviance(
+    family: Family, predictor: Floats, response: Floats, weights: Floats | None, intercept: bool
+) -> Floats:
+    """-2 log L (b,) up to a constant, with the intercept and any dispersion at their best for this linear predictor.
+
+    This is how R's mice evaluates a model at pooled coefficients for D3.
+    """
+    constant, predictor = np.ones((1, 1, response.shape[1])), np.broadcast_to(predictor, response.shape)
+    if intercept and family is FAMILIES["linear"]:
+        predictor = predictor + least_squares(constant, response - predictor, weights).coefficients
+    elif intercept:
+        predictor = predictor + generalised_linear(family, constant, response, weights, predictor).coefficients
     deviance: Floats = (family.unit_deviance(response, predictor) * (1 if weights is None else weights)).sum(1)
     return response.shape[1] * np.log(deviance) if family.has_dispersion else deviance

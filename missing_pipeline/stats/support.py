@@ -25,7 +25,7 @@ def unsupported(group: Group, predictors: Mask) -> list[str]:
         apart = np.flatnonzero(predictors[j, design:] & (together[j] == 0))
         if seen == 0:
             reasons.append(f"{name} is observed for nobody")
-        elif empty := _empty_cell(group, column):
+        elif (dependent[j].any() or seen < needed + _LEAST_DF) and (empty := _empty_cell(group, column)):
             reasons.append(f"{name} is observed for nobody {empty}")
         elif seen < needed + (_LEAST_DF if seen < len(group.rows) else 1):
             reasons.append(f"{name} is observed for {seen} subjects, too few for {needed} coefficients")

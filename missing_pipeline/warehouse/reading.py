@@ -13,7 +13,7 @@ from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.sources.connection import identifier
 from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, STAGES, warnings_table
 from missing_pipeline.stages.completed import completed_cells
-from missing_pipeline.stages.guard import typed
+from missing_pipeline.stages.guard import is_category, typed
 from missing_pipeline.stages.imputation.stage import Keeper, restore_imputations
 from missing_pipeline.stages.ingest.tables import decode, restore_trial
 from missing_pipeline.stages.pipeline import Output, Pipeline
@@ -70,7 +70,7 @@ class Stored(Mapping[str, pd.DataFrame]):
                 params=[self.version.study, self._holder(STAGE_OF[table]), start, stop],
             ).to_arrow_table()
         coded = {
-            n: c.dictionary_encode() if str(schema[n].dtype) == "category" else c
+            n: c.dictionary_encode() if is_category(schema[n]) else c
             for n, c in zip(rows.column_names, rows.combine_chunks().columns, strict=True)
         }
         return pa.table(coded)

@@ -17,7 +17,7 @@ class Spool:
     """The file has no name, so it vanishes with the process however that ends."""
 
     def __init__(self, folder: Path | None, blocks: Iterable[Floats]) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder and str(folder))  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder) if folder else None)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._shapes = []
         for block in blocks:

@@ -58,8 +58,10 @@ class JointTests:
         response = regression.response(data, matrices)
         offset = 0.0 if regression.is_linear or matrices.offset is None else matrices.offset
         first, second = (
-            profile_deviance(regression.family, predict(matrices.columns, point) + offset, response, matrices.weights)
-            for point in (reduced, full)
+            profile_deviance(
+                regression.family, predictor, response, matrices.weights, regression.target.formula.intercept
+            )
+            for predictor in (predict(matrices.columns, point) + offset for point in (reduced, full))
         )
         return first - second
 

@@ -81,7 +81,7 @@ class CellCoding:
 
     def __init__(self, trial: Trial) -> None:
         panel = trial.panel
-        self.subjects = pd.CategoricalDtype(trial.subjects)
+        self.subjects = trial.subject_type
         self.names = [*panel.names[: panel.first_visit], *[trial.outcome] * panel.visits, *trial.extras]
         self.visits = [*[None] * panel.first_visit, *trial.visits, *[None] * len(trial.extras)]
         self.levels = [*panel.levels, *(column.levels for column in trial.extras.values())]
