@@ -13,12 +13,11 @@ MIGRATIONS = [(files(__package__) / "format_1.sql").read_text()]
 def stored_format(connection: duckdb.DuckDBPyConnection, name: str) -> int:
     """0 for an empty database. A newer format than this release knows, or someone else's database, is refused."""
     try:
-        row = connection.execute("SELECT max(version) FROM store.format").fetchone()
+        found = int(connection.execute("SELECT coalesce(max(version), 0) FROM store.format").fetchall()[0][0])
     except duckdb.CatalogException:
-        if connection.execute("SELECT 1 FROM information_schema.tables LIMIT 1").fetchone():
+        if connection.execute("SELECT 1 FROM information_schema.tables LIMIT 1").fetchall():
             raise WarehouseError(f"{name} is not a missing-pipeline warehouse. Choose another --home.") from None
         return 0
-    found = int(row[0]) if row and row[0] else 0
     if found > len(MIGRATIONS):
         raise WarehouseError(
             f"{name} has storage format {found}, and this release reads formats up to {len(MIGRATIONS)}. "

@@ -48,7 +48,7 @@ class _Table:
 def is_published(warehouse: Warehouse, version: Version, target: Publish) -> bool:
     with warehouse.reading() as connection:
         query = "SELECT 1 FROM store.publications WHERE study = ? AND cut = ? AND version = ? AND target = ?"
-        return bool(connection.execute(query, [*version.key, digest(target.model_dump())]).fetchone())
+        return bool(connection.execute(query, [*version.key, digest(target.model_dump())]).fetchall())
 
 
 def publish(warehouse: Warehouse, version: Version, pipeline: Pipeline, target: Publish, folder: Path) -> bool:

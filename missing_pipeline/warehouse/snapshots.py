@@ -22,7 +22,7 @@ def store_snapshot(connection: Connection, key: list[str | int], snapshot: Snaps
             "INSERT INTO store.sources (study, cut, version, role, name, sha256, bytes) VALUES (?, ?, ?, ?, ?, ?, ?)",
             [*key, role, file.name, sha256, len(content)],
         )
-        if connection.execute("SELECT 1 FROM store.snapshots WHERE sha256 = ? LIMIT 1", [sha256]).fetchone():
+        if connection.execute("SELECT 1 FROM store.snapshots WHERE sha256 = ? LIMIT 1", [sha256]).fetchall():
             continue
         for number, start in enumerate(range(0, len(content), _PART)):
             part = content[start : start + _PART]
