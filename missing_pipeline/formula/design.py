@@ -59,10 +59,11 @@ class Coding:
         self.names, self.term_of = tuple(names), tuple(term_of)
         self.constant = [term_name(term) for number, term in enumerate(formula.terms) if number not in term_of]
 
-    def design(self, lookup: Lookup) -> Design:
+    def design(self, lookup: Lookup, subjects: int | None = None) -> Design:
+        """`subjects` is the length of the columns, where it is not that of the dataset which fixed the coding."""
         factors = {factor: factor.evaluate(lookup) for term in self.formula.terms for factor in term}
         draws = max((len(column.values) for column in factors.values()), default=1)
-        columns = np.ones((draws, len(self.names), self.subjects))
+        columns = np.ones((draws, len(self.names), self.subjects if subjects is None else subjects))
         for number, part in enumerate(self._parts, int(self.formula.intercept)):
             columns[:, number] = reduce(np.multiply, (_coded(factors[factor], level) for factor, level in part))
         return Design(columns, self.names, self.term_of)

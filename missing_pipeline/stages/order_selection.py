@@ -92,6 +92,9 @@ def refuse_unsupported(model: Model, orders: Sequence[int], fitted: bool = True)
 def select_order(trial: Trial, study: Study) -> g.Tables:
     settings = study.imputation
     panel = Scale(trial, settings, Plan.of(trial).fitted).fitted
+    if panel.censoring:
+        notices.warn("In the table `order_selection` only, a value beyond a detection limit is taken to be the limit.")
+        panel = panel.at_limits()
     if panel.visits and panel.levels[-1]:
         orders = constant_order(panel.visits, panel.visits)
         fits = [OrderFit(orders, 0, panel.subjects, reasons=("the outcome is categorical",))]

@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from missing_pipeline.stages import guard as g
-from missing_pipeline.stages.trial import DROPOUT, GAP, MISSING, OBSERVED, PENDING, STATUSES, Trial
+from missing_pipeline.stages.trial import (
+    ABOVE_LIMIT,
+    BELOW_LIMIT,
+    DROPOUT,
+    GAP,
+    MISSING,
+    OBSERVED,
+    PENDING,
+    STATUSES,
+    Trial,
+)
 from missing_pipeline.stats.arrays import Integers
 from missing_pipeline.stats.patterns import Patterns, group_patterns
 
@@ -36,13 +46,17 @@ MISSINGNESS = g.schema(
         "arm": g.text("The treatment arm.", optional=True),
         "subjects": g.count("Subjects in the arm."),
         "observed": g.count("Those with a value."),
+        "censored": g.count("Those whose value is beyond a detection limit. Patterns show them as observed."),
         "gaps": g.count("Those who missed the visit and came back."),
         "dropouts": g.count("Those who had left."),
         "pending": g.count("Those for whom the visit is not due yet."),
-        "missing": g.count("All without a value, the pending left aside."),
+        "missing": g.count("All without a value, the censored and the pending left aside."),
         "share_missing": g.number("Missing, as a share of those for whom a value is due.", g.SHARE),
     },
-    g.rule("every subject counted once", lambda t: t["observed"] + t["pending"] + t["missing"] == t["subjects"]),
+    g.rule(
+        "every subject counted once",
+        lambda t: t["observed"] + t["censored"] + t["pending"] + t["missing"] == t["subjects"],
+    ),
     key=["variable", "visit", "arm"],
 )
 PAIRS = g.schema(
@@ -61,9 +75,9 @@ PAIRS = g.schema(
 def profile_patterns(trial: Trial) -> g.Tables:
     panel = trial.panel
     arms = list(enumerate(panel.arms or (None,)))
-    patterns = g.build(_pattern_rows(trial, arms), PATTERNS)
+    patterns = g.build(_pattern_rows(trial.analysing(panel.at_limits()), arms), PATTERNS)
     g.guard(patterns, PATTERNS, g.rule("every subject has a pattern", lambda t: t["subjects"].sum() == panel.subjects))
-    observed, index = group_patterns(~panel.missing)
+    observed, index = group_patterns(panel.measured)
     together = (observed.T * np.bincount(index).astype(np.float64)) @ observed
     pairs = (
         {
@@ -115,16 +129,17 @@ def _missingness_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Itera
     for j, (name, status) in enumerate(zip(panel.names, trial.status, strict=True)):
         counts = np.bincount(panel.arm * len(STATUSES) + status, minlength=len(arms) * len(STATUSES))
         for (_, arm), count in zip(arms, counts.reshape(len(arms), -1), strict=True):
-            due = count.sum() - count[PENDING]
+            due, censored = count.sum() - count[PENDING], count[BELOW_LIMIT] + count[ABOVE_LIMIT]
             yield {
                 "variable": trial.outcome if j >= panel.first_visit else name,
                 "visit": name if j >= panel.first_visit else None,
                 "arm": arm,
                 "subjects": count.sum(),
                 "observed": count[OBSERVED],
+                "censored": censored,
                 "gaps": count[GAP],
                 "dropouts": count[DROPOUT],
                 "pending": count[PENDING],
-                "missing": due - count[OBSERVED],
-                "share_missing": (due - count[OBSERVED]) / max(due, 1),
+                "missing": due - count[OBSERVED] - censored,
+                "share_missing": (due - count[OBSERVED] - censored) / max(due, 1),
             }

@@ -13,13 +13,14 @@ from missing_pipeline.errors import InputError
 from missing_pipeline.formula.expression import Column
 from missing_pipeline.sources.labels import find
 from missing_pipeline.stats.arrays import Integers, Mask
+from missing_pipeline.stats.censoring import ABOVE, BELOW
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.patterns import last_observed
 from missing_pipeline.study.analysis import Assumption
 
 ASSUMPTIONS: tuple[str, ...] = get_args(Assumption)
-STATUSES = ("observed", "gap", "dropout", "pending", "missing")
-OBSERVED, GAP, DROPOUT, PENDING, MISSING = range(len(STATUSES))
+STATUSES = ("observed", "gap", "dropout", "pending", "missing", "below_limit", "above_limit")
+OBSERVED, GAP, DROPOUT, PENDING, MISSING, BELOW_LIMIT, ABOVE_LIMIT = range(len(STATUSES))
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ class Trial:
 
     @cached_property
     def attended(self) -> Mask:
-        """(n, p)."""
-        return ~self.panel.missing[:, self.panel.first_visit :]
+        """(n, p). A censored value shows that the subject came."""
+        return self.panel.measured[:, self.panel.first_visit :]
 
     @cached_property
     def last_visit(self) -> Integers:
@@ -90,6 +91,8 @@ class Trial:
         for visit, row in enumerate(status[self.panel.first_visit :]):
             absent = self.panel.missing_rows[self.panel.first_visit + visit]
             row[absent] = np.where(self.last_visit[absent] > visit, GAP, after[absent])
+        if censoring := self.panel.censoring:
+            status[censoring.side.T == BELOW], status[censoring.side.T == ABOVE] = BELOW_LIMIT, ABOVE_LIMIT
         return np.asarray(status)
 
     def analysing(self, panel: Panel) -> "Trial":
@@ -114,7 +117,8 @@ class Trial:
         digest = hashlib.sha256(repr((panel.names, panel.levels, panel.arms, self.roles, self.outcome)).encode())
         digest.update("\0".join(self.subjects.tolist()).encode())
         events = [self.events.visit, self.events.assumption] if self.events else []
-        for array in (*panel.values.T, panel.arm, self.ongoing, *events):
+        censoring = [panel.censoring.side, panel.censoring.limits] if panel.censoring else []
+        for array in (*panel.values.T, panel.arm, self.ongoing, *events, *censoring):
             digest.update(_canonical(array))
         return digest.hexdigest()
 

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from missing_pipeline.stats.arrays import Floats, Integers, Mask
+from missing_pipeline.stats.censoring import Censoring
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class Panel:
     `values` (n, c + p) holds c subject-level variables and then p visits, with NaN for missing. A
     categorical variable holds the codes of its `levels`; a continuous one has no levels. `arm` (n,) holds
     codes of `arms`, the reference being 0. `off_treatment` (n, p) is a time-varying covariate. `origin`
-    keeps the centre of a partly filled panel at that of the panel it came from.
+    keeps the centre of a partly filled panel at that of the panel it came from. A value beyond a detection
+    limit is NaN like a missing one, and `censoring` says where it lies.
     """
 
     values: Floats
@@ -27,6 +29,7 @@ class Panel:
     arms: tuple[str, ...]
     off_treatment: Mask | None = None
     origin: Floats | None = None
+    censoring: Censoring | None = None
 
     @property
     def subjects(self) -> int:
@@ -40,6 +43,23 @@ class Panel:
     @cached_property
     def missing(self) -> Mask:
         return np.isnan(self.values)
+
+    @cached_property
+    def censored(self) -> Mask:
+        """The missing cells (n, c + p) that are known to lie beyond a limit."""
+        return np.asarray(self.censoring.side != 0) if self.censoring else np.zeros_like(self.missing)
+
+    @cached_property
+    def measured(self) -> Mask:
+        """The cells (n, c + p) that are observed or censored."""
+        return ~self.missing | self.censored if self.censoring else ~self.missing
+
+    def at_limits(self) -> Self:
+        """The data as they were recorded, each censored value being its limit. No estimate may rest on this."""
+        if not self.censoring:
+            return self
+        values = np.where(self.censored, self.censoring.cut_offs(), self.values)
+        return replace(self, values=np.asfortranarray(values), censoring=None)
 
     @cached_property
     def missing_rows(self) -> list[Integers]:
@@ -95,13 +115,16 @@ class Panel:
         """The panel with the visits marked in `hidden` (n, p) missing too."""
         values = self.values.copy(order="F")
         values[:, self.first_visit :][hidden] = np.nan
-        return replace(self, values=values)
+        censoring = self.censoring and self.censoring.without(np.pad(hidden, ((0, 0), (self.first_visit, 0))))
+        return replace(self, values=values, censoring=censoring)
 
     def filled(self, imputed: Floats, where: Mask) -> Self:
         """The panel with the cells marked in `where` (n, c + p) taken from one imputation (cells,)."""
         values = self.values.copy(order="F")
         values.T[self.missing.T] = np.where(where.T[self.missing.T], imputed, np.nan)
-        return replace(self, values=values, origin=self.centre)
+        return replace(
+            self, values=values, origin=self.centre, censoring=self.censoring and self.censoring.without(where)
+        )
 
     def with_commonest_categories(self) -> Self:
         """A stand-in for steps that need a complete design and give no estimate: each gap takes the mode."""
@@ -124,7 +147,9 @@ class Panel:
 
     def subset(self, rows: Integers) -> Self:
         off = None if self.off_treatment is None else self.off_treatment[rows]
-        return replace(self, values=np.asfortranarray(self.values[rows]), arm=self.arm[rows], off_treatment=off)
+        values = np.asfortranarray(self.values[rows])
+        censoring = self.censoring and Censoring.of(self.censoring.side[rows], self.censoring.limits)
+        return replace(self, values=values, arm=self.arm[rows], off_treatment=off, censoring=censoring)
 
     def describe(self, column: int) -> str:
         """A variable as a message names it."""

@@ -6,12 +6,14 @@ from pydantic import Field, model_validator
 
 from missing_pipeline.formula.parse import Formula, parse_expression, parse_formula
 from missing_pipeline.study.base import Label, Labels, Number, Settings
+from missing_pipeline.study.covariate_methods import LEAST_SQUARES, MIXED, WEIGHTED, LeastSquares
 from missing_pipeline.study.imputation import Method
 
 Assumption = Literal["mar", "jump_to_reference", "copy_reference", "copy_increments", "last_mean"]
-Missing = Literal["impute", "complete_case", "locf", "conditional_mean", "likelihood"]
+Missing = Literal["impute", "complete_case", "locf", "conditional_mean", "likelihood", LeastSquares]
 
-_BY_FORMULA = ("linear", "logistic", "poisson", "gamma")
+_GENERALISED = ("logistic", "poisson", "gamma")
+_BY_FORMULA = ("linear", *_GENERALISED, "additive")
 
 # The values of `missing` that each option has a meaning for. Elsewhere it is refused, never ignored.
 _FILLED = ("impute", "conditional_mean")
@@ -22,10 +24,11 @@ _APPLIES = {
     "tipping_point": _FILLED,
     "method": ("impute",),
     "joint_tests": _ROWS,
-    "standard_errors": _ROWS,
+    "standard_errors": (*_ROWS, *WEIGHTED),
     "weights": (*_ROWS, "conditional_mean"),
-    "resampling": ("conditional_mean",),
-    "resamples": ("conditional_mean",),
+    "resampling": ("conditional_mean", *LEAST_SQUARES),
+    "resamples": ("conditional_mean", *LEAST_SQUARES),
+    "repair": MIXED,
 }
 
 
@@ -34,7 +37,7 @@ class Analysis(Settings):
 
     name: Label
     """Names the analysis in `estimates`."""
-    model: Literal["ancova", "mmrm", "linear", "logistic", "poisson", "gamma"] = "ancova"
+    model: Literal["ancova", "mmrm", "linear", "logistic", "poisson", "gamma", "additive"] = "ancova"
     """ancova and mmrm use the study's arm, baseline and covariates. The others take `formula`."""
     formula: str | None = None
     """Such as `y ~ arm + baseline`. One that names the outcome is fitted at each visit."""
@@ -56,8 +59,8 @@ class Analysis(Settings):
     """The range of deltas to search, for one arm or two."""
     weights: str | None = None
     """A column or expression of weights, inversely proportional to the variance."""
-    standard_errors: Literal["model", "sandwich", "hc0", "hc1", "hc2", "hc3"] = "model"
-    """`sandwich` is HC3."""
+    standard_errors: Literal["model", "sandwich", "hc0", "hc1", "hc2", "hc3", "approximate"] = "model"
+    """`sandwich` is HC3. `approximate` replaces the bootstrap by Little's weighted sums of squares."""
     subgroups: Labels = ()
     """Also fit the model within each level of these columns."""
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
@@ -74,6 +77,10 @@ class Analysis(Settings):
     """Where the standard errors of conditional mean imputation come from."""
     resamples: Annotated[int, Field(ge=20, le=100_000)] = 1000
     """The number of bootstrap samples."""
+    repair: Literal["first_order", "zero_order"] = "first_order"
+    """How a mixed estimator fills in covariates: from the other covariates, or by their means."""
+    knots: Annotated[int, Field(ge=4, le=50)] = 10
+    """The most knots of each smooth in an additive model."""
 
     @model_validator(mode="before")
     @classmethod
@@ -83,6 +90,8 @@ class Analysis(Settings):
             data = data | {"model": model, "name": data.get("name") or model}
             if model == "mmrm" and data.get("missing") is None:
                 data["missing"] = "likelihood"
+            if data.get("missing") in LEAST_SQUARES and data.get("standard_errors") != "approximate":
+                data["resampling"] = data.get("resampling") or "bootstrap"
         return data
 
     @model_validator(mode="after")
@@ -92,7 +101,7 @@ class Analysis(Settings):
             for key in self.changed(*_APPLIES)
             if self.missing not in _APPLIES[key]
         ]
-        problems += [message for wrong, message in self._rules() if wrong]
+        problems += [message for wrong, message in self._rules() + self._covariate_rules() if wrong]
         if problems:
             raise ValueError("\n".join(problems))
         return self
@@ -102,12 +111,11 @@ class Analysis(Settings):
         return [
             (by_formula and not self.formula, f"model: {self.model} needs a `formula`."),
             (self.formula and not by_formula, f"model: {self.model} takes no `formula`. Use model: linear."),
-            (self.parsed and self.parsed.smooths, "s(...) needs model: additive."),
+            (self.parsed and self.parsed.smooths and self.model != "additive", "s(...) needs model: additive."),
             (
                 self.model == "mmrm" and self.missing != "likelihood",
                 "An MMRM is fitted to the observed data by likelihood. Remove `missing`.",
             ),
-            (self.model != "mmrm" and self.missing == "likelihood", "missing: likelihood needs model: mmrm."),
             (self.changed("df") and self.model != "mmrm", "`df` goes with model: mmrm."),
             (
                 self.missing == "conditional_mean" and not linear,
@@ -135,6 +143,50 @@ class Analysis(Settings):
                 f"A {self.model} model's margin is a ratio above 1, such as 1.25.",
             ),
             (self.weights and not parse_expression(self.weights).names, "`weights` names no column."),
+        ]
+
+    def _covariate_rules(self) -> list[tuple[object, str]]:
+        """For additive models, and the methods that fit without imputing."""
+        method, additive, approximate = self.missing, self.model == "additive", self.standard_errors == "approximate"
+        by_squares, adjusted, formula = method in LEAST_SQUARES, method == "weighted_adjusted", self.parsed
+        return [
+            (
+                (by_squares or method == "likelihood") and not adjusted and self.model in _GENERALISED,
+                f"missing: {method} is for a linear model. Use missing: impute or weighted_adjusted.",
+            ),
+            (
+                adjusted and self.model in ("ancova", "linear"),
+                "For a linear model, weighted_adjusted is missing: iterated_buck. Use that.",
+            ),
+            (
+                adjusted and self.model == "logistic" and self.margin,
+                "weighted_adjusted gives no risk difference for `margin` to apply to. Use missing: impute.",
+            ),
+            (by_squares and formula and not formula.intercept, f"missing: {method} needs the formula's intercept."),
+            (
+                by_squares and not approximate and self.resampling != "bootstrap",
+                f"missing: {method} takes its standard errors from the bootstrap. Remove `resampling`.",
+            ),
+            (
+                by_squares and approximate and self.changed("resampling", "resamples"),
+                "standard_errors: approximate draws no samples. Remove `resampling` and `resamples`.",
+            ),
+            (
+                method in (*_ROWS, *WEIGHTED)
+                and self.changed("standard_errors")
+                and approximate != (method in WEIGHTED),
+                f"standard_errors: approximate, and no other, goes with missing: {', '.join(WEIGHTED)}.",
+            ),
+            (additive and method not in _ROWS, f"model: additive takes missing: {', '.join(_ROWS)}."),
+            (
+                additive and formula and not (formula.smooths and formula.intercept),
+                "model: additive needs an intercept and a smooth, as in y ~ arm + s(age).",
+            ),
+            *(
+                (additive, f"`{key}` is not available with model: additive. Remove it.")
+                for key in self.changed("joint_tests", "tipping_point", "standard_errors")
+            ),
+            (self.changed("knots") and not additive, "`knots` goes with model: additive."),
         ]
 
     @property

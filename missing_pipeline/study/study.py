@@ -11,6 +11,7 @@ from missing_pipeline.study.analysis import Analysis
 from missing_pipeline.study.base import Label, Labels, Range, Settings, Texts, explain
 from missing_pipeline.study.cycles import Events, FollowUp, Schedule
 from missing_pipeline.study.imputation import Imputation, Mechanism
+from missing_pipeline.study.limits import DetectionLimits
 from missing_pipeline.study.sources import AssetSource, Publish, Reading, Source
 from missing_pipeline.study.yaml_file import read_yaml
 
@@ -61,6 +62,8 @@ class Study(Settings):
     """Values that mean missing, such as -99: for all variables, or by column."""
     ranges: dict[Label, Range] = Field(default_factory=dict)
     """The plausible [low, high] of a column. A value outside is an error."""
+    detection_limits: dict[Label, DetectionLimits] = Field(default_factory=dict)
+    """A column's lower or upper limit of measurement. Values at it or beyond it are censored."""
     follow_up: FollowUp | None = None
     """Tells visits that are not due yet from dropout."""
     events: Events | None = None
@@ -132,6 +135,7 @@ class Study(Settings):
 
     def _rules(self) -> list[tuple[object, str]]:
         extra = [self.subject_table, self.events and self.events.source]
+        labelled = {n.casefold() for n in (self.subject, self.arm, self.visit, *self.categorical, *self.ordinal) if n}
         return [
             (self.visit and not self.outcome, "Long data need `outcome` beside `visit`."),
             (self.reference and not self.arm, "`reference` needs `arm`."),
@@ -152,6 +156,10 @@ class Study(Settings):
             (
                 self.schedule and (isinstance(self.source, AssetSource) or "{cut}" in str(self.source)),
                 "`schedule` copies one file or table. A source with {cut}, or an asset, reruns by its sensor.",
+            ),
+            *(
+                (name.casefold() in labelled, f"detection_limits: '{name}' holds labels, which have no limit.")
+                for name in self.detection_limits
             ),
             (any(isinstance(source, AssetSource) for source in extra), "Only `source` can be an asset."),
             (

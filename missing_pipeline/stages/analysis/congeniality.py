@@ -29,6 +29,8 @@ def warn_of_gaps_in_model(context: Context, analysis: Analysis, method: str) -> 
             warn(f"the interaction '{term_name(term)}'", remedy)
         elif len(term) == 1 and _is_curved(term, names):
             warn(f"the non-linear term '{term_name(term)}'", "Add it to the data as a column, under `auxiliary`.")
+    for smooth in formula.smooths:
+        warn(f"the curve of 's({smooth.text})'", "Add the square of its variable to the data, under `auxiliary`.")
     if analysis.subgroups and len(trial.panel.arms) > 1 and not by_arm:
         warn("the interaction of the arm with its subgroups", "Set covariance: by_arm.")
     if method in ("antedependence", "zhang") and analysis.formula:

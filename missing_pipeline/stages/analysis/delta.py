@@ -30,6 +30,9 @@ def shift_of(trial: Trial, plan: Plan, analysis: Analysis, delta: Mapping[str, f
         arms, start = panel.arm[rows], plan.departure[rows]
         added = before[arms, visit + 1] - before[arms, start] if analysis.cumulative else by_visit[arms, visit]
         shift[panel.cells_of(panel.first_visit + visit)] = np.where(start <= visit, added, 0.0)
+    if panel.censoring:
+        # A censored value was measured, and a shift could carry it across its limit.
+        shift[panel.censored.T[panel.missing.T]] = 0.0
     if by_visit.any() and not shift.any():
         notices.warn(
             f"Analysis '{analysis.name}': no value is imputed after dropout in {', '.join(delta)}, "

@@ -16,7 +16,7 @@ from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.design import Designer
 from missing_pipeline.stages.analysis.joint import JointTests
 from missing_pipeline.stages.analysis.observed import complete_case_beside, used_names
-from missing_pipeline.stages.analysis.regression import Fitted, Regression
+from missing_pipeline.stages.analysis.regression import Fitted, Regression, regression_for
 from missing_pipeline.stages.analysis.rows import Findings, estimate_rows
 from missing_pipeline.stages.analysis.targets import Target, targets_of
 from missing_pipeline.stages.analysis.tipping import TippingSearch
@@ -38,7 +38,7 @@ def prepare(analysis: Analysis, targets: list[Target], data: Datasets) -> list[R
                     raise InputError(
                         f"{absent} subjects lack '{name}', which is not imputed. List it under `auxiliary`"
                     )
-            regressions.append(Regression(analysis, target, target.rows, data, shared))
+            regressions.append(regression_for(analysis)(analysis, target, target.rows, data, shared))
     return regressions
 
 

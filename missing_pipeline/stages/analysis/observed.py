@@ -12,7 +12,7 @@ from missing_pipeline.stages.analysis.context import Context, fitting
 from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.design import Designer
 from missing_pipeline.stages.analysis.joint import JointTests
-from missing_pipeline.stages.analysis.regression import Regression
+from missing_pipeline.stages.analysis.regression import Regression, regression_for
 from missing_pipeline.stages.analysis.rows import Findings, estimate_rows
 from missing_pipeline.stages.analysis.targets import Target, targets_of
 from missing_pipeline.stages.imputation.plan import Plan
@@ -46,7 +46,7 @@ def complete_case_beside(analysis: Analysis, target: Target, data: Datasets) -> 
     try:
         # Remarks on this side result would read as remarks on the main one.
         with notices.collect(), fitting(target):
-            regression = Regression(analysis, target, complete_rows(analysis, target, data), data, {})
+            regression = regression_for(analysis)(analysis, target, complete_rows(analysis, target, data), data, {})
             inference = ordinary_inference(regression, data)
     except InputError as error:
         notices.warn(f"Analysis '{analysis.name}' has no complete-case result beside it: {error.public}")
@@ -61,7 +61,8 @@ def analyse_observed(context: Context, analysis: Analysis) -> Findings:
     shared: dict[Any, Designer] = {}
     for target in targets_of(analysis, context.names):
         with fitting(target):
-            regression = Regression(analysis, target, complete_rows(analysis, target, data), data, shared)
+            rows = complete_rows(analysis, target, data)
+            regression = regression_for(analysis)(analysis, target, rows, data, shared)
             inference = ordinary_inference(regression, data)
             findings.estimates += estimate_rows(analysis, target, regression.terms, inference, regression.subjects)
             if analysis.joint_tests:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from missing_pipeline.errors import InputError
-from missing_pipeline.stages.analysis.datasets import ARM, OUTCOME, Datasets
+from missing_pipeline.stages.analysis.datasets import OUTCOME, Datasets
 from missing_pipeline.stages.analysis.design import Designer, Matrices
-from missing_pipeline.stages.analysis.rows import Term, arm_terms
+from missing_pipeline.stages.analysis.reported import Reported
+from missing_pipeline.stages.analysis.rows import arm_terms
 from missing_pipeline.stages.analysis.targets import Target
 from missing_pipeline.stats.arrays import Floats, Integers
 from missing_pipeline.stats.regression import FAMILIES, Fit, generalised_linear, least_squares, predict, project
@@ -45,24 +46,12 @@ class Regression:
         if key not in shared:
             shared[key] = Designer(analysis, target, rows, data)
         self.designer = designer = shared[key]
-        self.subjects, self.df = designer.subjects, designer.subjects - len(designer.coding.names)
+        self.subjects = designer.subjects
+        self.df: float = designer.subjects - len(designer.coding.names)
 
         arms = data.panel.arms if designer.has_arm else ()
-        self.terms = arm_terms(arms, "contrast")
-        if analysis.model == "ancova":
-            self.terms += arm_terms(arms or data.panel.arms, "mean")
-        of_arm = [
-            t for t, term in enumerate(formula.terms) if any(data.names.place(n) == ARM for f in term for n in f.names)
-        ]
-        plain = (
-            formula.intercept and len(of_arm) == 1 and len(term := formula.terms[of_arm[0]]) == 1 and term[0].is_factor
-        )
-        self._reported = [
-            j
-            for j, t in enumerate(designer.coding.term_of)
-            if analysis.model != "ancova" and not (plain and t in of_arm)
-        ]
-        self.terms += [Term(designer.coding.names[j], "coefficient") for j in self._reported]
+        self.reported = Reported(analysis, designer.coding, arms, data)
+        self.terms = list(self.reported.terms)
         self._standardised = analysis.model == "logistic" and designer.has_arm
         if self._standardised:
             self.terms += arm_terms(arms, "risk_difference") + arm_terms(arms, "risk")
@@ -106,9 +95,7 @@ class Regression:
             weights = counts if matrices.weights is None else counts * matrices.weights
             matrices = Matrices(matrices.columns, matrices.by_arm, weights, matrices.offset)
         fit = self.solve(matrices, response)
-        parts = [means[:, 1:] - means[:, :1], *([means] if self.analysis.model == "ancova" else [])]
-        coefficients = self.designer.coefficient_rows()[self._reported]
-        rows = np.concatenate([*parts, np.broadcast_to(coefficients, (len(means), *coefficients.shape))], axis=1)
+        rows = self.reported.rows(means, self.designer.coefficient_rows())
         estimates = (rows @ fit.coefficients[..., None])[..., 0] + rows[..., 0] * (self._level or 0.0)
         variances = np.vecdot(rows @ fit.covariance, rows)
         if self._standardised:
@@ -129,3 +116,12 @@ class Regression:
             np.concatenate([risks[:, 1:] - risks[:, :1], risks], axis=1),
             np.concatenate([gradients[:, 1:] - gradients[:, :1], gradients], axis=1),
         )
+
+
+def regression_for(analysis: Analysis) -> type[Regression]:
+    if analysis.model != "additive":
+        return Regression
+    # Imported here: only additive models should wait for the spline and optimisation libraries.
+    from missing_pipeline.stages.analysis.additive import AdditiveRegression
+
+    return AdditiveRegression

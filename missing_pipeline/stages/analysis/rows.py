@@ -15,7 +15,18 @@ from missing_pipeline.study.analysis import Analysis
 Row = dict[str, Any]
 
 # Methods that are known to be biased, and are offered only to compare with.
-COMPARATORS = ("locf", "propensity")
+COMPARATORS = (
+    "locf",
+    "propensity",
+    "weighted_adjusted",
+    "available_case",
+    "zero_order",
+    "first_order",
+    "modified_first_order",
+    "nearest_neighbour",
+    "mixed",
+    "weighted_mixed",
+)
 
 _WHERE = {
     "analysis": g.text("The analysis's name."),
@@ -42,7 +53,7 @@ ESTIMATES = g.schema(
         "complete_case_estimate": g.number("The same model on complete cases.", g.FINITE, optional=True),
         "complete_case_std_error": g.number("Its standard error.", g.POSITIVE, optional=True),
         "subjects": g.count("Subjects analysed."),
-        "kind": g.text("contrast, mean, coefficient, ratio, risk_difference or risk."),
+        "kind": g.text("contrast, mean, coefficient, ratio, risk_difference, risk, variance or smooth."),
     }
     | _SUBGROUP
     | {
@@ -81,7 +92,7 @@ JOINT_TESTS = g.schema(
     "Tests of several coefficients together.",
     _WHERE
     | {
-        "test": g.text("D1, D2 or D3 over imputations, or Wald for a single fit."),
+        "test": g.text("D1, D2 or D3 over imputations, Wald for a single fit, or a mixed estimator's MSE I or III."),
         "statistic": g.number("The F statistic.", g.NOT_NEGATIVE),
         "df1": g.count("Numerator degrees of freedom."),
         "df2": g.number("Denominator degrees of freedom.", g.POSITIVE),

@@ -16,6 +16,7 @@ from missing_pipeline.stages.imputation.stage import Imputations
 from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
 from missing_pipeline.stats.arrays import FitError
 from missing_pipeline.study.analysis import Analysis
+from missing_pipeline.study.covariate_methods import LEAST_SQUARES
 from missing_pipeline.study.study import Study
 
 BY_EVENT = "by event, else "
@@ -28,7 +29,8 @@ _WAYS = {
     "complete_case": "observed.analyse_observed",
     "locf": "observed.analyse_observed",
     "conditional_mean": "conditional_mean.analyse_conditional_means",
-}
+    "likelihood": "likelihood.analyse_likelihood",
+} | dict.fromkeys(LEAST_SQUARES, "least_squares.analyse_least_squares")
 
 
 def _way(analysis: Analysis) -> Callable[[Context, Analysis], Findings]:
@@ -60,6 +62,8 @@ def pool_analyses(context: Context) -> g.Tables:
             # Outside the handler: a failure here is the study's, and would otherwise be listed once an analysis.
             context.imputations()
         try:
+            if context.trial.panel.censoring:
+                import_module(f"{__package__}.censored").check_censoring(context, analysis)
             results.append(_way(analysis)(context, analysis))
             if follows_events(context.trial, analysis):
                 for row in results[-1].estimates:

@@ -25,6 +25,12 @@ class Assumptions:
         self._plan, self._scale, self._study = plan, scale, study
         if study.reference is None and np.isin(assumption, (MAR, LAST_MEAN), invert=True).any():
             raise InputError("An assumption that borrows from the reference arm needs `arm` and `reference`.")
+        affected = (np.arange(plan.panel.visits) >= plan.event[:, None]) & (assumption != MAR)[:, None]
+        if count := int((affected & plan.panel.censored[:, plan.panel.first_visit :]).sum()):
+            raise InputError(
+                f"{count} values after an event are beyond a detection limit, and can be imputed under MAR only. "
+                "Remove the values after those events from the data, or the subjects' assumptions."
+            )
         early = int(((assumption == LAST_MEAN) & (plan.event == 0)).sum())
         if early and (study.outcome_scale is None or scale.powers):
             raise InputError(

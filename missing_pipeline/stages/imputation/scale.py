@@ -11,6 +11,7 @@ from missing_pipeline.errors import InputError
 from missing_pipeline.sources.labels import find
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.censoring import ABOVE, BELOW
 from missing_pipeline.stats.model import Model
 from missing_pipeline.stats.orders import constant_order, fit_order
 from missing_pipeline.stats.panel import Panel
@@ -45,7 +46,7 @@ class Scale:
         self.steps = {j: value for columns, value in by_column(trial, settings.rounding, "rounding") for j in columns}
         transforms: list[tuple[list[int], str | float]] = by_column(trial, settings.transform, "transform")
         for j in {*self.bounds, *self.steps, *(j for columns, _ in transforms for j in columns)}:
-            self._check(trial.panel, j, any(j in columns for columns, _ in transforms))
+            self._check(trial.panel.at_limits(), j, any(j in columns for columns, _ in transforms))
         self.powers: dict[int, float] = {}
         # Dividing by a typical value keeps the transform accurate whatever the units.
         self._units: dict[int, float] = {}
@@ -53,6 +54,10 @@ class Scale:
             if len(columns) == 1 < trial.panel.visits and columns[0] >= fitted.first_visit:
                 raise InputError(
                     f"imputation.transform: all visits share one scale. Name '{trial.outcome}' and not a visit."
+                )
+            if power == "box_cox" and fitted.censored[:, columns].any():
+                raise InputError(
+                    "imputation.transform: a power cannot be chosen from censored values. State it, or log."
                 )
             self._units |= dict.fromkeys(columns, float(np.nanmedian(fitted.values[:, columns])))
             chosen = self._best_power(columns) if power == "box_cox" else 0.0 if power == "log" else float(power)
@@ -99,9 +104,12 @@ class Scale:
         if not self.powers:
             return panel
         values = panel.values.copy(order="F")
+        censoring = panel.censoring and replace(panel.censoring, limits=panel.censoring.limits.copy())
         for j, power in self.powers.items():
             values[:, j] = special.boxcox(values[:, j] / self._units[j], power)
-        return replace(panel, values=values)
+            if censoring:
+                censoring.limits[j] = special.boxcox(censoring.limits[j] / self._units[j], power)
+        return replace(panel, values=values, censoring=censoring)
 
     def forward(self, panel: Panel, imputed: Floats) -> Floats:
         """Imputed cells (b, cells) on the model's scale."""
@@ -132,4 +140,10 @@ class Scale:
             within = np.clip(cells, -np.inf if low is None else low, np.inf if high is None else high)
             moved += int((within != cells).sum())
             cells[:] = within
+            if panel.censoring:
+                # Rounding must not carry a censored value back across its limit.
+                side, (lower, upper) = panel.censoring.side[panel.missing_rows[j], j], panel.censoring.limits[j]
+                np.clip(
+                    cells, np.where(side == ABOVE, upper, -np.inf), np.where(side == BELOW, lower, np.inf), out=cells
+                )
         return moved

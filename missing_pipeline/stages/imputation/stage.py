@@ -89,6 +89,8 @@ def impute(
         raise InputError(f"m = {m} needs more imputed values than the limit of {MOST_VALUES:,}. Lower imputation.m.")
     if method not in JOINT and (plan.assumption != MAR).any():
         raise InputError(f"The method {method} imputes under MAR only. Other assumptions need {' or '.join(JOINT)}.")
+    if plan.fitted.censoring and method not in (*JOINT, "chained"):
+        raise InputError(f"The method {method} ignores detection limits. Use {', '.join(JOINT)} or chained.")
     try:
         draws = _draw(trial, study, scale.fitted, method, order, m)
         parameters = parameter_table(draws.parameters, model_terms(study, scale.fitted), trial.panel.arms)
@@ -138,6 +140,11 @@ def _conditional_models(trial: Trial, study: Study) -> dict[int, str]:
         f"{len(panel.levels[j]) or 'no'} categories. See `categorical` and `ordinal`."
         for j, model in models.items()
         if (model in ("linear", "pmm")) == bool(panel.levels[j]) or (model == "logistic" and len(panel.levels[j]) != 2)
+    )
+    raise_any(
+        f"imputation.models: pmm copies observed values, and the {panel.describe(j)} has censored ones. Use linear."
+        for j, model in models.items()
+        if model == "pmm" and panel.censored[:, j].any()
     )
     return models
 

@@ -16,8 +16,9 @@ from missing_pipeline.sources.table import Table
 from missing_pipeline.stages.ingest.columns import analysis_columns, check_columns
 from missing_pipeline.stages.ingest.events import read_events
 from missing_pipeline.stages.ingest.follow_up import find_ongoing
+from missing_pipeline.stages.ingest.limits import with_censoring
 from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
-from missing_pipeline.stages.ingest.variables import read_labels, read_variable
+from missing_pipeline.stages.ingest.variables import read_labels, read_variable, setting_for
 from missing_pipeline.stages.ingest.visits import spread_visits
 from missing_pipeline.stages.trial import SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Integers, Mask
@@ -58,6 +59,7 @@ def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, proble
         visits, outcomes = spread_visits(records)
     else:
         visits, outcomes = study.visits or ((study.outcome,) if study.outcome else ()), {}
+    from_rows = set(outcomes)
     if study.baseline and study.baseline not in visits:
         roles = {study.baseline: "baseline"} | roles
         columns[study.baseline] = outcomes.get(study.baseline) or read(study.baseline)
@@ -90,6 +92,12 @@ def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, proble
         arm,
         arms,
     )
+    if study.detection_limits and not problems:
+        called = (
+            [name] * (name not in from_rows) + [study.outcome_name] * (name in (*visits, *from_rows))
+            for name in variables
+        )
+        panel = with_censoring(panel, [setting_for(study.detection_limits, names) for names in called], extra_columns)
     visit_roles = ("baseline" if visit == study.baseline else "outcome" for visit in visits)
     all_roles = (*roles.values(), *visit_roles)
     return Trial(records.subjects, panel, all_roles, study.arm, study.outcome_name, ongoing, events, extra_columns)
@@ -181,7 +189,7 @@ def _uninformative(variables: dict[str, Column], visits: tuple[str, ...], record
             problems.append(f"{source}: nobody has a value at visit '{name}'. Leave it out of `visits`.{hint}")
         elif np.isnan(low):
             problems.append(f"{source}, column '{name}' is empty. Leave it out of the study.")
-        elif low == high and not (name in visits and column.levels):
+        elif low == high and np.isfinite(low) and not (name in visits and column.levels):
             kind = "visit" if name in visits else "column"
             problems.append(
                 f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study."

@@ -76,7 +76,9 @@ def analysis_columns(records: Records, known: Sequence[str], visits: Sequence[st
 def _check_settings(records: Records, variables: list[str]) -> None:
     """A misspelt column under `missing_codes` or `categorical` would otherwise change numbers unnoticed."""
     study = records.study
-    by_column = {key: getattr(study, key) for key in ("categorical", "continuous", "ordinal", "ranges")}
+    by_column = {
+        key: getattr(study, key) for key in ("categorical", "continuous", "ordinal", "ranges", "detection_limits")
+    }
     by_column["missing_codes"] = study.missing_codes if isinstance(study.missing_codes, dict) else ()
     raise_any(
         f"`{key}` names '{name}', which is no column of the data.{suggestion(name, variables) or ' Remove it.'}"

@@ -11,6 +11,7 @@ from missing_pipeline.formula.expression import Column
 from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.trial import ASSUMPTIONS, MISSING, OBSERVED, STATUSES, SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.censoring import ABOVE, BELOW, Censoring
 from missing_pipeline.stats.panel import Panel
 
 CELL_COLUMNS = {
@@ -46,7 +47,12 @@ OBSERVATIONS = g.schema(
     "The validated data: one row for each subject and covariate, and for each subject and visit.",
     {"subject": CELL_COLUMNS["subject"], "arm": g.category("The treatment arm.", optional=True)}
     | CELL_COLUMNS
-    | {"status": g.category("observed, gap, dropout, pending (not due yet), or missing for a covariate.")},
+    | {
+        "status": g.category(
+            "observed, gap, dropout, pending (not due yet), missing for a covariate, or below_limit or above_limit "
+            "for a censored value."
+        )
+    },
     g.rule("one row per subject and visit", _each_cell_once),
     g.rule("one arm per subject", lambda cells: _by_variable(cells, "arm") == _by_variable(cells, "arm")[0]),
     g.rule("a value exactly where observed", lambda cells: is_filled(cells) == (cells["status"] == "observed")),
@@ -60,6 +66,8 @@ VARIABLES = g.schema(
         "role": g.text("arm, baseline, covariate, auxiliary, variable, outcome, or analysis (not imputed)."),
         "kind": g.text("continuous or categorical."),
         "levels": g.text("A categorical variable's labels as a JSON list, the reference first.", optional=True),
+        "lower_limit": g.number("The detection limit, where some value is at or below it.", g.FINITE, optional=True),
+        "upper_limit": g.number("The detection limit, where some value is at or above it.", g.FINITE, optional=True),
     },
     key=["variable", "visit"],
 )
@@ -142,7 +150,10 @@ def observations_table(trial: Trial) -> pd.DataFrame:
 def variables_table(trial: Trial) -> pd.DataFrame:
     coding = CellCoding(trial)
     roles = [*trial.roles, *["analysis"] * len(trial.extras)]
-    rows = [(trial.arm_column, None, "arm", trial.panel.arms)] if trial.arm_column else []
+    limits = np.full((len(roles), 2), np.nan)
+    if censoring := trial.panel.censoring:
+        limits[: len(trial.roles)] = censoring.limits
+    rows = [(trial.arm_column, None, "arm", trial.panel.arms, (None, None))] if trial.arm_column else []
     return g.build(
         (
             {
@@ -151,10 +162,12 @@ def variables_table(trial: Trial) -> pd.DataFrame:
                 "role": role,
                 "kind": "categorical" if levels else "continuous",
                 "levels": json.dumps(levels, ensure_ascii=False) if levels else None,
+                "lower_limit": lower,
+                "upper_limit": upper,
             }
-            for name, visit, role, levels in [
+            for name, visit, role, levels, (lower, upper) in [
                 *rows,
-                *zip(coding.names, coding.visits, roles, coding.levels, strict=True),
+                *zip(coding.names, coding.visits, roles, coding.levels, limits, strict=True),
             ]
         ),
         VARIABLES,
@@ -195,11 +208,21 @@ def restore_trial(cells: pd.DataFrame, variables: pd.DataFrame, events: pd.DataF
     visits = [visit for _, visit, _, _ in modelled if visit is not None]
     arm = np.maximum(pd.Index(arms, dtype="str").get_indexer(pd.Index(cells["arm"].iloc[:size].astype("str"))), 0)
     names = tuple(name if visit is None else visit for name, visit, _, _ in modelled)
-    panel = Panel(values[: len(modelled)].T, names, tuple(row[3] for row in modelled), len(visits), arm, arms)
+    levels, censoring = tuple(row[3] for row in modelled), _restore_censoring(cells, variables)
+    panel = Panel(values[: len(modelled)].T, names, levels, len(visits), arm, arms, censoring=censoring)
     extras = {row[0]: Column(values[j][None], row[3]) for j, row in enumerate(described) if row[2] == "analysis"}
     ongoing = np.logical_or.reduce(np.asarray(cells["status"] == "pending").reshape(-1, size))
     restored = None if events is None else _restore_events(events, subjects, visits)
     return Trial(subjects, panel, tuple(row[2] for row in modelled), arm_column, outcome, ongoing, restored, extras)
+
+
+def _restore_censoring(cells: pd.DataFrame, variables: pd.DataFrame) -> Censoring | None:
+    modelled = variables[~variables["role"].isin(["arm", "analysis"])]
+    limits = modelled[["lower_limit", "upper_limit"]].to_numpy(dtype=np.float64, na_value=np.nan)
+    if np.isnan(limits).all():
+        return None
+    side = np.select([cells["status"] == "below_limit", cells["status"] == "above_limit"], [BELOW, ABOVE])
+    return Censoring.of(side.reshape((variables["role"] != "arm").sum(), -1)[: len(limits)].T, limits)
 
 
 def _restore_events(events: pd.DataFrame, subjects: pd.Index, visits: list[str]) -> SubjectEvents:

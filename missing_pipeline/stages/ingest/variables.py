@@ -11,6 +11,7 @@ from missing_pipeline.formula.expression import MOST_LEVELS, Column
 from missing_pipeline.sources.labels import factorize, find
 from missing_pipeline.sources.numbers import Parsed, is_blank
 from missing_pipeline.sources.table import Table
+from missing_pipeline.stages.ingest.limits import mark_censored, read_censored
 from missing_pipeline.stages.ingest.outliers import warn_of_wild_values
 from missing_pipeline.study.study import Study
 
@@ -41,6 +42,10 @@ def read_variable(table: Table, column: str, study: Study, outcome: bool = False
     if any(find(name, study.categorical) is not None for name in names):
         return _categorical(table, column, missing)
     limits = setting_for(study.ranges, names)
+    if (detection := setting_for(study.detection_limits, names)) is not None:
+        parsed, side = read_censored(table, column, missing, detection)
+        _check_numbers(table, column, parsed, limits)
+        return Column(mark_censored(parsed.values, side, detection)[None])
     numeric = limits is not None or any(find(name, study.continuous) is not None for name in names)
     measured = numeric or outcome or column == study.baseline
     if not measured and (table.is_labelled(column) or _has_leading_zeros(table, column)):
@@ -74,7 +79,8 @@ def _check_numbers(table: Table, column: str, parsed: Parsed, limits: tuple[floa
         parsed.unreadable,
         column,
         "this is not a number. Correct it, or list it under `missing_codes`. If the column holds labels, list it "
-        "under `categorical`; if decimals use a comma, set read.decimal.",
+        "under `categorical`; if decimals use a comma, set read.decimal; for text such as <5, set "
+        "`detection_limits`.",
     )
     values = parsed.values
     low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)

@@ -1,6 +1,6 @@
 """The mechanism stage."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 from scipy import special
@@ -30,6 +30,8 @@ _NOT_PROVEN = (
 
 
 def check_mechanism(trial: Trial, study: Study) -> g.Tables:
+    # Whether leaving depends on what was recorded can be tested with a censored value at its limit.
+    censored, trial = int(trial.panel.censored.sum()), trial.analysing(trial.panel.at_limits())
     findings = [_little(trial)]
     coefficients: list[Row] = []
     comparisons: list[Row] = []
@@ -39,7 +41,12 @@ def check_mechanism(trial: Trial, study: Study) -> g.Tables:
         findings += tests + contrasts
     findings += check_repair(trial, study)
     overall = _overall(trial, findings)
-    if study.mechanism.selection_model and trial.panel.visits:
+    if censored:
+        note = f" {censored} values beyond a detection limit count here as observed at that limit."
+        overall = replace(overall, conclusion=overall.conclusion + note)
+    if study.mechanism.selection_model and trial.panel.visits and censored:
+        findings.append(not_computed("diggle_kenward", "its normal likelihood does not allow for censored values"))
+    elif study.mechanism.selection_model and trial.panel.visits:
         tests, more = fit_selection_model(trial)
         findings, coefficients = findings + tests, coefficients + more
     return {

@@ -3,7 +3,6 @@
 import numpy as np
 
 from missing_pipeline.stats.chain import Parameters
-from missing_pipeline.stats.execution import stream
 from missing_pipeline.stats.fill import Filler
 from missing_pipeline.stats.imputers.request import Draws, Request, worst
 from missing_pipeline.stats.model import Model
@@ -13,7 +12,7 @@ from missing_pipeline.stats.posterior import draw_posterior
 
 def impute(panel: Panel, request: Request) -> Draws:
     model = Model.of(panel, request.by_arm)
-    chosen = np.searchsorted(np.cumsum(request.weights)[:-1], stream(request.seed, "orders").random(request.m))
+    chosen = request.chosen_orders()
     choices, counts = np.unique(chosen, return_counts=True)
     # Draws are made order by order, and then put back into the sequence in which the orders were drawn.
     sequence = np.argsort(np.argsort(chosen, kind="stable"))

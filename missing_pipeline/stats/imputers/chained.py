@@ -8,7 +8,7 @@ from missing_pipeline import notices
 from missing_pipeline.stats.arrays import FitError, Floats
 from missing_pipeline.stats.convergence import settle
 from missing_pipeline.stats.execution import stream
-from missing_pipeline.stats.imputers.conditionals import MODELS
+from missing_pipeline.stats.imputers.conditionals import MODELS, CensoredLinear
 from missing_pipeline.stats.imputers.request import Draws, Request, in_blocks
 from missing_pipeline.stats.imputers.working import WorkingData
 from missing_pipeline.stats.panel import Panel
@@ -40,6 +40,10 @@ class _Chains:
             seen, predictors = np.flatnonzero(~panel.missing[:, j]), self.data.predictors(without=[j])
             self._check(j, len(seen), len(predictors))
             model = MODELS[request.models.get(j, "multinomial" if panel.levels[j] else "pmm")](panel.values[seen, j])
+            if panel.censoring and panel.censored[:, j].any():
+                rows = panel.missing_rows[j]
+                side, limit = panel.censoring.side[rows, j], panel.censoring.cut_offs()[rows, j]
+                model = CensoredLinear(model.observed, side, limit)
             self._steps.append((j, model, predictors, seen))
             self.data.set(j, self._random.choice(model.observed, (CHAINS, len(panel.missing_rows[j]))))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from missing_pipeline.stats.arrays import FitError, Floats
+from missing_pipeline.stats.arrays import FitError, Floats, Integers
 from missing_pipeline.stats.categorical import fit_categories, multinomial, proportional_odds
+from missing_pipeline.stats.censoring import draw_beyond
 from missing_pipeline.stats.linalg import COLLINEAR, dependent_columns, inverse_factor, restrict
 
 _DONORS = 5
@@ -26,30 +27,53 @@ class Linear(Conditional):
     """Bayesian linear regression (Rubin 1987, p. 167)."""
 
     def draw(self, seen: Floats, wanted: Floats, random: np.random.Generator) -> Floats:
-        _, drawn, spread = self._posterior(seen, random)
+        _, drawn, spread = self._posterior(seen, self.observed, random)
         mean = (drawn[:, None] @ wanted)[:, 0] + self.observed.mean()
         return np.asarray(mean + spread * random.standard_normal(mean.shape))
 
-    def _posterior(self, seen: Floats, random: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        """The estimate (b, k), a draw (b, k) and the drawn residual standard deviation (b, 1)."""
-        response, gram = self.observed - self.observed.mean(), seen @ seen.mT
+    def _posterior(self, seen: Floats, values: Floats, random: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        """From values (n,) or (b, n): the estimate (b, k), a draw (b, k) and the drawn residual deviation (b, 1)."""
+        response, gram = values - self.observed.mean(), seen @ seen.mT
         used = ~dependent_columns(gram)
         self.aliased |= set(np.flatnonzero(~used.all(0)).tolist())
         factor = inverse_factor(restrict(gram, used)) * used[:, None]
-        projection = (factor @ (seen @ response)[..., None])[..., 0]
-        squares = response @ response - np.vecdot(projection, projection)
-        if (squares <= COLLINEAR * (response @ response)).any():
+        projection = (factor @ (seen @ response[..., None]))[..., 0]
+        total = np.vecdot(response, response)
+        squares = total - np.vecdot(projection, projection)
+        if (squares <= COLLINEAR * total).any():
             raise FitError("the other variables determine it exactly")
-        spread = np.sqrt(squares / random.chisquare(len(response) - used.sum(1)))[:, None]
+        spread = np.sqrt(squares / random.chisquare(seen.shape[2] - used.sum(1)))[:, None]
         shifted = projection + spread * random.standard_normal(projection.shape)
         return (projection[:, None] @ factor)[:, 0], (shifted[:, None] @ factor)[:, 0], spread
+
+
+class CensoredLinear(Linear):
+    """Censored regression: the values last drawn beyond a limit join the observed ones in the fit.
+
+    `side` and `limit` run along the variable's missing cells, the side being 0 for one that is simply missing.
+    """
+
+    def __init__(self, observed: Floats, side: Integers, limit: Floats) -> None:
+        super().__init__(observed)
+        self._cells = np.flatnonzero(side)
+        self._side, self._limit = side[self._cells], limit[self._cells]
+        self._latest = self._limit
+
+    def draw(self, seen: Floats, wanted: Floats, random: np.random.Generator) -> Floats:
+        known = np.hstack([np.broadcast_to(v, (len(seen), v.shape[-1])) for v in (self.observed, self._latest)])
+        _, drawn, spread = self._posterior(np.concatenate([seen, wanted[..., self._cells]], axis=2), known, random)
+        mean = (drawn[:, None] @ wanted)[:, 0] + self.observed.mean()
+        values: Floats = mean + spread * random.standard_normal(mean.shape)
+        self._latest = draw_beyond(mean[:, self._cells], spread, self._limit, self._side, random)
+        values[:, self._cells] = self._latest
+        return values
 
 
 class MeanMatching(Linear):
     """Takes the value of one of the five donors whose fitted means are nearest the drawn prediction."""
 
     def draw(self, seen: Floats, wanted: Floats, random: np.random.Generator) -> Floats:
-        estimate, drawn, _ = self._posterior(seen, random)
+        estimate, drawn, _ = self._posterior(seen, self.observed, random)
         fitted, predicted = (estimate[:, None] @ seen)[:, 0], (drawn[:, None] @ wanted)[:, 0]
         order = np.argsort(fitted, axis=1)
         ranked = np.take_along_axis(fitted, order, axis=1)

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,8 @@ def run_imputer(method: str, panel: Panel, request: Request) -> Draws:
     imputer: Imputer = importlib.import_module(f"{__package__}.{method}").impute
     if method in NORMAL and panel.incomplete_categories:
         return _categories_first(method, panel, request)
+    if panel.censoring and method in JOINT:
+        imputer = partial(importlib.import_module(f"{__package__}.censored").impute_censored, method)
     if request.by_arm and len(panel.arms) > 1 and method not in JOINT:
         return _arm_by_arm(imputer, panel, request)
     return imputer(panel, request)
@@ -55,7 +58,7 @@ def _arm_by_arm(imputer: Imputer, panel: Panel, request: Request) -> Draws:
 
 def monotone_completion(panel: Panel, imputed: Floats) -> Panel:
     """The panel with its covariates and gaps filled from one imputation (cells,), leaving only dropout."""
-    reached = panel.first_visit + last_observed(~panel.missing[:, panel.first_visit :])
+    reached = panel.first_visit + last_observed(panel.measured[:, panel.first_visit :])
     return panel.filled(imputed, np.arange(len(panel.names)) <= reached[:, None])
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.fill import Filler
 from missing_pipeline.stats.imputers.request import Draws, Request
 from missing_pipeline.stats.model import Model
@@ -11,11 +12,14 @@ from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.posterior import Augmentation
 
 
+def jeffreys_df(size: int) -> Floats:
+    """The prior 4.1.5, written for the chain, has n - k - p + j degrees of freedom at variable j (4.2.15)."""
+    return 2.0 * np.arange(1, size + 1) - size - 1
+
+
 def impute(panel: Panel, request: Request) -> Draws:
     model = Model.of(panel, request.by_arm)
-    size = len(model.chained)
-    # The prior 4.1.5, written for the chain, has n - k - p + j degrees of freedom at variable j (4.2.15).
-    extra_df = 2.0 * np.arange(1, size + 1) - size - 1
+    extra_df = jeffreys_df(len(model.chained))
     parameters, convergence = [], {}
     for g, group in enumerate(model.groups):
         predictors = model.predictors(range(panel.visits), g)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.arrays import Floats, Integers
 from missing_pipeline.stats.chain import Parameters
 from missing_pipeline.stats.convergence import Convergence
-from missing_pipeline.stats.execution import block_size, blocks
+from missing_pipeline.stats.execution import block_size, blocks, stream
 from missing_pipeline.stats.panel import Panel
 
 
@@ -25,6 +25,10 @@ class Request:
     weights: tuple[float, ...] = (1.0,)
     by_arm: bool = False
     models: Mapping[int, str] = field(default_factory=dict)
+
+    def chosen_orders(self) -> Integers:
+        """(m,): the index in `orders` that each imputation uses."""
+        return np.searchsorted(np.cumsum(self.weights)[:-1], stream(self.seed, "orders").random(self.m))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,142 @@
+"""A target's variables as they were observed, for the methods that fit without imputing."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.errors import InputError
+from missing_pipeline.formula.design import Coding
+from missing_pipeline.formula.expression import Column, Expression, Lookup
+from missing_pipeline.formula.parse import Formula
+from missing_pipeline.stages.analysis.datasets import ARM, Datasets
+from missing_pipeline.stages.analysis.reported import Reported
+from missing_pipeline.stages.analysis.targets import Target
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
+from missing_pipeline.stats.likelihood.standard import standardised
+from missing_pipeline.stats.linalg import dependent_columns
+from missing_pipeline.study.analysis import Analysis
+
+
+class Variables:
+    """Each variable of a formula, once however it is spelt. A censored value is its limit, and has a `side`."""
+
+    def __init__(self, target: Target, data: Datasets) -> None:
+        self.data, self._visit = data, target.visit
+        self.rows = np.arange(data.panel.subjects) if target.rows is None else target.rows
+        self._at_limits = Datasets(data.names, data.panel.at_limits())
+        self.columns: dict[str, Column] = {}
+        self.sides: dict[str, Integers] = {}
+        for name in target.formula.names:
+            self.columns[self.key(name)], self.sides[self.key(name)] = self._read(name)
+            if np.isnan(self.columns[self.key(name)].values).all():
+                raise InputError(f"no subject has '{name}'")
+
+    def key(self, name: str) -> str:
+        place = self.data.names.place(name, self._visit)
+        return self.data.panel.names[place] if place >= 0 else self.data.names.spelling(name)
+
+    def _read(self, name: str) -> tuple[Column, Integers]:
+        column, place = self._at_limits.column(name, self._visit, self.rows), self.data.names.place(name, self._visit)
+        censoring = self.data.panel.censoring
+        side = censoring.side[self.rows, place] if censoring and place >= 0 else np.zeros(len(self.rows), np.int8)
+        return column, side
+
+    def unknown(self, *names: str) -> Mask:
+        """The subjects for whom any of these is missing or censored."""
+        each = [np.isnan(self.columns[key].values[0]) | (self.sides[key] != 0) for key in map(self.key, names)]
+        return np.asarray(np.any([np.zeros(len(self.rows), dtype=bool), *each], axis=0))
+
+    def lookup(
+        self, subjects: Integers | None = None, given: Mapping[str, Floats] | None = None, arm: int | None = None
+    ) -> Lookup:
+        """Columns of some subjects, with `given` values by key. Any other gap takes an observed value."""
+
+        def found(name: str) -> Column:
+            column = self.columns[key := self.key(name)]
+            if given and key in given:
+                return Column(given[key][None], column.levels)
+            values = column.values[0]
+            values = np.where(np.isnan(values), values[np.isnan(values).argmin()], values)
+            if arm is not None and self.data.names.place(name) == ARM:
+                values = np.full(len(values), float(arm))
+            return Column((values if subjects is None else values[subjects])[None], column.levels)
+
+        return found
+
+    def numbers(self, expression: Expression, labels_as_codes: bool = False) -> Floats:
+        """(n,), NaN for the subjects who lack any of its variables."""
+        lacking = np.any([np.isnan(self.columns[self.key(name)].values[0]) for name in expression.names], axis=0)
+        if lacking.all():
+            raise InputError(f"no subject has '{expression.text}'")
+        values, lookup = np.full(len(self.rows), np.nan), self.lookup(np.flatnonzero(~lacking))
+        column = expression.evaluate(lookup)
+        values[~lacking] = (
+            column.values if labels_as_codes and len(column.levels) == 2 else expression.numbers(lookup)
+        )[0]
+        return values
+
+    def auxiliaries(self, complete: Floats) -> tuple[list[str], Floats, Integers]:
+        """What else may explain who is missing: the arm, the other visits, and the study's other covariates.
+
+        Gives descriptions, values (n, a) and sides. A category is taken as its indicators. Columns are left out
+        only if they hold nothing beyond the formula's `complete` columns (n, f) and each other.
+        """
+        trial = self.data.names.trial
+        named = [name for name, role in zip(trial.panel.names, trial.roles, strict=True) if role != "variable"]
+        found: list[tuple[str, Floats, Integers]] = []
+        for name in [*filter(None, [trial.arm_column]), *named]:
+            if self.key(name) in self.columns:
+                continue
+            column, side = self._read(name)
+            values = column.values[0]
+            present = np.unique(values[~np.isnan(values)])
+            if column.levels:
+                for code in present[1:]:
+                    indicator = np.where(np.isnan(values), np.nan, values == code)
+                    found.append((f"'{name}' = {column.levels[int(code)]}", indicator, side))
+            elif len(present) > 1:
+                found.append((f"'{name}'", values, side))
+        found.sort(key=lambda entry: int((np.isnan(entry[1]) | (entry[2] != 0)).sum()))
+        whole = [values for _, values, side in found if not (np.isnan(values).any() or side.any())]
+        z = np.column_stack([np.ones(len(self.rows)), standardised(np.column_stack([complete, *whole]))])
+        redundant = np.flatnonzero(dependent_columns(z.T @ z)[1 + complete.shape[1] :])
+        found = [entry for j, entry in enumerate(found) if j not in redundant]
+        values, sides = (np.array([entry[j] for entry in found]).reshape(-1, len(self.rows)).T for j in (1, 2))
+        return [name for name, _, _ in found], values, sides.astype(np.int8)
+
+
+class IncompleteDesign:
+    """A formula's columns, coded by the values that were observed."""
+
+    def __init__(self, analysis: Analysis, target: Target, formula: Formula, variables: Variables) -> None:
+        data, self.variables = variables.data, variables
+        has_arm = len(data.panel.arms) > 1 and any(data.names.place(name) == ARM for name in formula.predictors)
+        self.arms = data.panel.arms if has_arm else ()
+        for arm in np.setdiff1d(np.arange(len(self.arms)), data.panel.arm[variables.rows]):
+            raise InputError(f"nobody is in arm '{self.arms[arm]}'")
+        self.coding = Coding(formula, variables.lookup(), len(variables.rows))
+        if self.coding.constant:
+            notices.warn(
+                f"Analysis '{analysis.name}' {target.place}: {', '.join(self.coding.constant)} has one level among "
+                "the subjects analysed, and so has no coefficient."
+            )
+        self.reported = Reported(analysis, self.coding, self.arms, data)
+        by_term = [variables.unknown(*(name for factor in term for name in factor.names)) for term in formula.terms]
+        nobody = variables.unknown()
+        self.unknown: Mask = np.column_stack([nobody if term < 0 else by_term[term] for term in self.coding.term_of])
+
+    def columns(
+        self, subjects: Integers | None = None, given: Mapping[str, Floats] | None = None, arm: int | None = None
+    ) -> Floats:
+        """(r, k). Without `given`, the entries marked in `unknown` (n, k) mean nothing."""
+        size = len(self.variables.rows if subjects is None else subjects)
+        return self.coding.design(self.variables.lookup(subjects, given, arm), size).columns[0].T
+
+    def rows(self, means: list[Floats]) -> Floats:
+        """(t, k): the reported combinations, from the average design (k,) with everyone in each arm."""
+        return self.reported.rows(np.array(means)[None], np.eye(len(self.coding.names)))[0]
+
+    @property
+    def each_arm(self) -> list[int | None]:
+        return [*range(len(self.arms))] or [None]

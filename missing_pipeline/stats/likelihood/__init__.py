@@ -1,0 +1,1 @@
+"""Estimation from incomplete data without multiple imputation."""

@@ -1,0 +1,54 @@
+"""A regression in standard units, which keeps values near 1e9 or 1e-9 accurate."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import Floats
+
+
+def location_and_spread(values: Floats) -> tuple[Floats, Floats]:
+    """The observed means and standard deviations (v,) of columns (n, v). A constant column has spread 1."""
+    spread = np.nanstd(values, axis=0)
+    varies = np.nanmax(values, axis=0) > np.nanmin(values, axis=0)
+    return np.where(varies, np.nanmean(values, axis=0), np.nanmax(values, axis=0)), np.where(varies, spread, 1.0)
+
+
+def standardised(values: Floats) -> Floats:
+    centre, spread = location_and_spread(values)
+    return (values - centre) / spread
+
+
+@dataclass(frozen=True)
+class Standard:
+    """Design columns are `centre + spread * standard` (k,), and the response is `level + unit * standard`."""
+
+    centre: Floats
+    spread: Floats
+    level: float = 0.0
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, columns: Floats, response: Floats | None, intercept: bool = True) -> Self:
+        """From columns (n, k), the intercept first. Without one, nothing can be centred."""
+        centre, spread = location_and_spread(columns)
+        level, unit = (0.0, 1.0) if response is None else map(float, location_and_spread(response))
+        if not intercept:
+            return cls(np.zeros_like(centre), np.hypot(centre, spread), 0.0, unit)
+        centre[0] = 0.0
+        return cls(centre, spread, level, unit)
+
+    def columns(self, columns: Floats) -> Floats:
+        return (columns - self.centre) / self.spread
+
+    def response(self, response: Floats) -> Floats:
+        return (response - self.level) / self.unit
+
+    def jacobian(self, rows: Floats) -> Floats:
+        """(t, k): how the combinations `rows` of the original coefficients move with the standard ones."""
+        return self.unit * (rows - rows[:, :1] * self.centre) / self.spread
+
+    def combine(self, rows: Floats, coefficients: Floats) -> Floats:
+        """(..., t): those combinations, from standard coefficients (..., k)."""
+        return coefficients @ self.jacobian(rows).T + self.level * rows[:, 0]

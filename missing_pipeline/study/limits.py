@@ -1,0 +1,24 @@
+"""One entry of `detection_limits:`."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from missing_pipeline.study.base import Number, Settings
+
+
+class DetectionLimits(Settings):
+    """The range within which a variable can be measured. A value at a limit or beyond it is censored."""
+
+    lower: Number | None = None
+    """Values at or below this, and text such as <5, are known only to be no higher."""
+    upper: Number | None = None
+    """Values at or above this, and text such as >500, are known only to be no lower."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.lower is None and self.upper is None:
+            raise ValueError("give `lower`, `upper` or both.")
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError("`lower` must be below `upper`.")
+        return self
