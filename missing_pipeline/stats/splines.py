@@ -67,14 +67,14 @@ def penalised_least_squares(columns: Floats, response: Floats, penalised: Floats
     gram, moments, total = columns @ columns.T / subjects, columns @ response / subjects, response @ response / subjects
     if dependent_columns(gram[np.ix_(free, free)]).any():
         raise FitError("a smooth's straight line is collinear with the other terms. Name each variable once")
-    if subjects <= len(columns):
+    if subjects < len(columns):
         raise FitError(f"{subjects} subjects are too few for {len(columns)} coefficients. Lower `knots`")
 
     def solve(logs: Floats) -> tuple[Floats, Floats, Floats, float, float]:
         penalty = np.exp(logs) @ penalised
         unscaled = inverse(gram + np.diag(penalty))
         coefficients = unscaled @ moments
-        squares = total - coefficients @ moments - penalty @ coefficients**2
+        squares = float(total - coefficients @ moments - penalty @ coefficients**2)
         if not squares > COLLINEAR * total:
             raise FitError("the predictors determine the response exactly, so there is no error to estimate")
         return penalty, unscaled, coefficients, squares, subjects - float((unscaled * gram).sum())

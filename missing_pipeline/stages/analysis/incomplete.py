@@ -131,11 +131,11 @@ class IncompleteDesign:
     ) -> Floats:
         """(r, k). Without `given`, the entries marked in `unknown` (n, k) mean nothing."""
         size = len(self.variables.rows if subjects is None else subjects)
-        return self.coding.design(self.variables.lookup(subjects, given, arm), size).columns[0].T
+        return np.asarray(self.coding.design(self.variables.lookup(subjects, given, arm), size).columns[0].T)
 
     def rows(self, means: list[Floats]) -> Floats:
         """(t, k): the reported combinations, from the average design (k,) with everyone in each arm."""
-        return self.reported.rows(np.array(means)[None], np.eye(len(self.coding.names)))[0]
+        return np.asarray(self.reported.rows(np.array(means)[None], np.eye(len(self.coding.names)))[0])
 
     @property
     def each_arm(self) -> list[int | None]:

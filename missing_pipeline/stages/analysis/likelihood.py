@@ -114,16 +114,17 @@ class LikelihoodRegression:
                 values[-1] = np.where(np.isnan(column), np.nan, np.searchsorted(present, column))
                 levels.append(tuple(variables.columns[key].levels[int(code)] for code in present))
         names = [f"'{name}'" for name in (*self._incomplete, self._formula.response.text)]
-        sides, more = [*(variables.sides[key] for key in self._incomplete), side], []
+        sides, place = [*(variables.sides[key] for key in self._incomplete), side], len(values)
+        values.append(response)
         if variables.unknown(*self._formula.names).any():
-            others, *more = variables.auxiliaries(self.design.columns()[:, ~self.design.unknown.any(0)])
-            names += others
+            others, more, more_sides = variables.auxiliaries(self.design.columns()[:, ~self.design.unknown.any(0)])
+            names, values, sides = names + others, [*values, more], [*sides, more_sides]
         data = RegressionData(
-            np.column_stack([*values, response, *more[:1]]),
-            np.column_stack([*sides, *more[1:]]),
+            np.column_stack(values),
+            np.column_stack(sides),
             tuple(names),
             tuple(levels),
-            len(values),
+            place,
             self._fixed(),
             self._columns,
             self.design.coding.names,
@@ -141,11 +142,15 @@ class LikelihoodRegression:
             )
         return fit
 
+    def completions(self, fit: RegressionFit, arm: int | None = None) -> Floats:
+        """The design (r, k) at each of the fit's weighted rows."""
+        return self.design.columns(fit.subjects, self._given(fit.covariates), arm)
+
     def rows(self, fit: RegressionFit) -> Floats:
         """The reported combinations (t, k). Means and contrasts are at the subjects' expected covariates."""
-        given, means = self._given(fit.covariates), []
+        means = []
         for arm in self.design.each_arm:
-            columns = self.design.columns(fit.subjects, given, arm)
+            columns = self.completions(fit, arm)
             # Averaging differences keeps a constant column exactly constant, beside others near 1e9.
             means.append(columns[0] + np.average(columns - columns[0], axis=0, weights=fit.weights))
         return self.design.rows(means)

@@ -153,7 +153,7 @@ def variables_table(trial: Trial) -> pd.DataFrame:
     limits = np.full((len(roles), 2), np.nan)
     if censoring := trial.panel.censoring:
         limits[: len(trial.roles)] = censoring.limits
-    rows = [(trial.arm_column, None, "arm", trial.panel.arms, (None, None))] if trial.arm_column else []
+    rows = [(trial.arm_column, None, "arm", trial.panel.arms, np.full(2, np.nan))] if trial.arm_column else []
     return g.build(
         (
             {

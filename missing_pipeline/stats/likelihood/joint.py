@@ -122,9 +122,10 @@ def _improve(logit: Logit, coefficients: Floats, z: Floats, weight: Floats) -> F
 
     residuals = z[:, logit.own] - np.exp(log_chances(logit, coefficients, z))[:, 1:]
     score = (residuals.T * weight) @ z[:, logit.predictors] - RIDGE * coefficients
-    step = (inverse(logit_information(logit, coefficients, z, weight)) @ score.ravel()).reshape(logit.shape)
+    step: Floats = (inverse(logit_information(logit, coefficients, z, weight)) @ score.ravel()).reshape(logit.shape)
     before = height(coefficients)
     for halvings in range(30):
-        if height(point := coefficients + step / 2**halvings) >= before - 1e-14 * abs(before):
+        point: Floats = coefficients + step / 2**halvings
+        if height(point) >= before - 1e-14 * abs(before):
             return point
     return coefficients

@@ -22,7 +22,9 @@ from missing_pipeline.stats.patterns import group_patterns
 
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 _MOST_NUMBERS = 6e7
-_SOBOL_POINTS = 256
+# Nodes for each censored value of a subject who has one, two or three. More take quasi-random points.
+_TANH_SINH = {1: np.linspace(-3, 3, 25), 2: np.linspace(-2.4, 2.4, 13), 3: np.linspace(-2, 2, 9)}
+_SOBOL_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Nodes:
     @cached_property
     def member(self) -> Integers:
         """Each row's subject, counted within these nodes."""
-        return np.cumsum(np.diff(self.subject, prepend=-1) != 0) - 1
+        return np.asarray(np.cumsum(np.diff(self.subject, prepend=-1) != 0) - 1)
 
     def unknowns(self, whitener: Floats) -> tuple[Floats, Floats]:
         """The mean (r, d) of u, ignoring limits, and F (r, d, d) with `F.T @ F` its covariance."""
@@ -127,14 +129,9 @@ def _in_tails(nodes: Nodes, whitener: Floats) -> Nodes:
         # Dividing by the density of the nodes leaves plain length, which any other model can be integrated by.
         measure = measure + log_tail + np.log(spread) + standard[..., j] ** 2 / 2 + LOG_ROOT_TWO_PI
     base = nodes.base[:, None] + (mean[:, None, :size] + standard @ lower.mT) @ nodes.slopes[..., :size].mT
-    subject, slopes, side, limit = (
-        np.repeat(part, len(log_weights), axis=0)
-        for part in (nodes.subject, nodes.slopes[..., size:], nodes.side[:, :0], nodes.limit[:, :0])
-    )
-    return Nodes(subject, base.reshape(len(subject), -1), slopes, measure.ravel(), side, limit)
-
-
-_TANH_SINH = {1: np.linspace(-3, 3, 25), 2: np.linspace(-2.4, 2.4, 13)}
+    copies = np.repeat(np.arange(rows), len(log_weights))
+    slopes, side, limit = nodes.slopes[copies, :, size:], nodes.side[copies, :0], nodes.limit[copies, :0]
+    return Nodes(nodes.subject[copies], base.reshape(len(copies), -1), slopes, measure.ravel(), side, limit)
 
 
 def _rule_size(size: int) -> int:
