@@ -7,6 +7,7 @@ from missing_pipeline.stages.analysis.stage import BY_EVENT, analyses_of, follow
 from missing_pipeline.stages.guard import Tables
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.study.analysis import Analysis
+from missing_pipeline.study.covariate_methods import LEAST_SQUARES
 from missing_pipeline.study.study import Study
 
 _METHODS = {
@@ -43,6 +44,8 @@ def methods_paragraph(trial: Trial, study: Study, tables: Tables) -> str:
         sentences.append(
             f"Of {panel.values.size:,} values, {panel.cells:,} ({panel.missing.mean():.1%}) were not observed."
         )
+        if panel.censoring:
+            sentences.append(f"Of those, {panel.censored.sum():,} were known to lie beyond a detection limit.")
         sentences += _imputation(trial, study, tables)
     else:
         sentences.append("Nothing was missing, so nothing was imputed.")
@@ -115,7 +118,11 @@ def _analysis(analysis: Analysis, trial: Trial) -> str:
         analysis.tipping_point
     )
     parts += [f"weighted by {analysis.weights}"] * bool(analysis.weights)
-    if analysis.standard_errors != "model":
+    if analysis.standard_errors == "approximate":
+        parts.append("with Little's approximate standard errors")
+    elif analysis.missing in LEAST_SQUARES:
+        parts.append(f"with standard errors from {analysis.resamples:,} bootstrap samples")
+    elif analysis.standard_errors != "model":
         parts.append(f"with {analysis.standard_errors.replace('sandwich', 'hc3').upper()} sandwich standard errors")
     parts += [f"tested one-sided ({analysis.alternative})"] * (analysis.alternative != "two_sided")
     parts += [f"against a margin of {analysis.margin}"] * bool(analysis.margin)

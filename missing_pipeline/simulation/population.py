@@ -27,6 +27,8 @@ class Population:
         self._trial = trial = pipeline.trial
         if trial.panel.visits and trial.panel.levels[-1]:
             raise InputError("simulate draws continuous outcomes, and this one is categorical.")
+        if trial.panel.censoring:
+            raise InputError("simulate does not draw values beyond a detection limit, and these data have some.")
         settings = pipeline.study.imputation.model_copy(update={"bounds": None, "rounding": None})
         self._scale = Scale(trial, settings, trial.panel.with_commonest_categories())
         self._model = model = Model.of(self._scale.fitted, settings.covariance == "by_arm")

@@ -65,7 +65,9 @@ def _truths(population: Population, study: Study, seed: int) -> pd.DataFrame:
     with notices.collect():
         table = pool_analyses(engine.pipeline_on(population.large(random), complete, random).context)["estimates"]
     level = table["kind"].isin(["mean", "risk"])
-    return table[(~level | level.groupby(table["analysis"]).transform("all")) & (table["kind"] != "ratio")]
+    # A smooth is reported at its own sample's percentiles, so no two replicates estimate the same thing.
+    comparable = ~table["kind"].isin(["ratio", "smooth"])
+    return table[(~level | level.groupby(table["analysis"]).transform("all")) & comparable]
 
 
 def simulate_study(

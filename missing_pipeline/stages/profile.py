@@ -20,7 +20,7 @@ from missing_pipeline.stages.trial import (
 from missing_pipeline.stats.arrays import Integers
 from missing_pipeline.stats.patterns import Patterns, group_patterns
 
-_LETTERS = np.array([status[0].upper() for status in STATUSES])
+_LETTERS = np.array(["C" if status.endswith("limit") else status[0].upper() for status in STATUSES])
 
 PATTERNS = g.schema(
     "patterns",
@@ -28,12 +28,13 @@ PATTERNS = g.schema(
     {
         "pattern": g.text(
             "A letter a visit: Observed, Gap, Dropout, Pending. Without visits, a letter a variable: Observed, Missing."
+            " Either may be Censored."
         ),
         "arm": g.text("The treatment arm.", optional=True),
         "subjects": g.count("Subjects of the arm with this pattern."),
         "share": g.number("Their share of the arm.", g.SHARE),
         "monotone": g.flag("Nothing is observed after a missing value. Without visits, variables go by completeness."),
-        "kind": g.text("complete, dropout, gaps, pending or missing, or two of them."),
+        "kind": g.text("complete, dropout, gaps, pending, missing or censored, or several of them."),
     },
     key=["pattern", "arm"],
 )
@@ -46,7 +47,7 @@ MISSINGNESS = g.schema(
         "arm": g.text("The treatment arm.", optional=True),
         "subjects": g.count("Subjects in the arm."),
         "observed": g.count("Those with a value."),
-        "censored": g.count("Those whose value is beyond a detection limit. Patterns show them as observed."),
+        "censored": g.count("Those whose value is beyond a detection limit."),
         "gaps": g.count("Those who missed the visit and came back."),
         "dropouts": g.count("Those who had left."),
         "pending": g.count("Those for whom the visit is not due yet."),
@@ -75,7 +76,7 @@ PAIRS = g.schema(
 def profile_patterns(trial: Trial) -> g.Tables:
     panel = trial.panel
     arms = list(enumerate(panel.arms or (None,)))
-    patterns = g.build(_pattern_rows(trial.analysing(panel.at_limits()), arms), PATTERNS)
+    patterns = g.build(_pattern_rows(trial, arms), PATTERNS)
     g.guard(patterns, PATTERNS, g.rule("every subject has a pattern", lambda t: t["subjects"].sum() == panel.subjects))
     observed, index = group_patterns(panel.measured)
     together = (observed.T * np.bincount(index).astype(np.float64)) @ observed
@@ -98,8 +99,9 @@ def profile_patterns(trial: Trial) -> g.Tables:
 def _pattern_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:
     panel = trial.panel
     status = trial.status[panel.first_visit :] if panel.visits else trial.status
-    seen = status.T == OBSERVED
-    distinct, index = group_patterns(np.column_stack([seen, trial.ongoing]))
+    seen = panel.measured[:, -len(status) :]
+    censored = [panel.censored[:, -len(status) :]] if panel.censoring else []
+    distinct, index = group_patterns(np.column_stack([seen, trial.ongoing, *censored]))
     example = np.empty(len(distinct), dtype=np.intp)
     example[index] = np.arange(panel.subjects)
     sequence = np.arange(len(status)) if panel.visits else np.argsort(-seen.sum(0), kind="stable")
@@ -121,7 +123,8 @@ def _pattern_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[
 
 def _kind(status: Integers) -> str:
     words = {GAP: "gaps", DROPOUT: "dropout", PENDING: "pending", MISSING: "missing"}
-    return " and ".join(word for code, word in words.items() if code in status) or "complete"
+    words |= dict.fromkeys((BELOW_LIMIT, ABOVE_LIMIT), "censored")
+    return " and ".join(dict.fromkeys(word for code, word in words.items() if code in status)) or "complete"
 
 
 def _missingness_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:

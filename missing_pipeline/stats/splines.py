@@ -93,4 +93,6 @@ def penalised_least_squares(columns: Floats, response: Floats, penalised: Floats
     options = {"ftol": 1e-14, "gtol": 1e-10}
     logs = optimize.minimize(score, logs, jac=True, bounds=[_LOG_RANGE] * len(logs), options=options).x
     _, unscaled, coefficients, squares, df = solve(logs)
+    if df < 1:
+        raise FitError("the smooths pass through every point, so there is no error to estimate. Lower `knots`")
     return PenalisedFit(coefficients / units, unscaled * squares / df / np.outer(units, units), df)

@@ -62,7 +62,8 @@ SELECT * FROM history.observations SEMI JOIN store.newest USING (study, cut, ver
 
 CREATE TABLE store.variables (
     study VARCHAR NOT NULL, cut VARCHAR NOT NULL, version INTEGER NOT NULL, position BIGINT NOT NULL,
-    "variable" VARCHAR, "visit" VARCHAR, "role" VARCHAR, "kind" VARCHAR, "levels" VARCHAR
+    "variable" VARCHAR, "visit" VARCHAR, "role" VARCHAR, "kind" VARCHAR, "levels" VARCHAR, "lower_limit" DOUBLE,
+    "upper_limit" DOUBLE
 );
 CREATE VIEW history.variables AS SELECT s.study, s.cut, s.version, t.* EXCLUDE (study, cut, version, position)
 FROM history.stages s JOIN store.variables t ON t.study = s.study AND t.version = s.computed_in
@@ -92,8 +93,8 @@ SELECT * FROM history.patterns SEMI JOIN store.newest USING (study, cut, version
 
 CREATE TABLE store.missingness (
     study VARCHAR NOT NULL, cut VARCHAR NOT NULL, version INTEGER NOT NULL, position BIGINT NOT NULL,
-    "variable" VARCHAR, "visit" VARCHAR, "arm" VARCHAR, "subjects" BIGINT, "observed" BIGINT, "gaps" BIGINT,
-    "dropouts" BIGINT, "pending" BIGINT, "missing" BIGINT, "share_missing" DOUBLE
+    "variable" VARCHAR, "visit" VARCHAR, "arm" VARCHAR, "subjects" BIGINT, "observed" BIGINT, "censored" BIGINT,
+    "gaps" BIGINT, "dropouts" BIGINT, "pending" BIGINT, "missing" BIGINT, "share_missing" DOUBLE
 );
 CREATE VIEW history.missingness AS SELECT s.study, s.cut, s.version, t.* EXCLUDE (study, cut, version, position)
 FROM history.stages s JOIN store.missingness t ON t.study = s.study AND t.version = s.computed_in

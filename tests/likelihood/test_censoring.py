@@ -146,7 +146,13 @@ def test_censored_is_not_dropout():
     frame = trials.simulate(gaps=0.1)
     results = trials.analyze(frame, **LIMITS, mechanism={"selection_model": True})
     at_limits = trials.analyze(frame.assign(**{visit: frame[visit].clip(4, 7.5) for visit in VISITS}))
-    for table in ("patterns", "pairs", "dropout_model", "dropout_comparison"):
+    patterns = results.patterns.assign(pattern=results.patterns["pattern"].str.replace("C", "O"))
+    merged, plain = (
+        t.groupby(["pattern", "arm", "monotone"])["subjects"].sum() for t in (patterns, at_limits.patterns)
+    )
+    pd.testing.assert_series_equal(merged, plain)
+    assert (results.patterns["pattern"].str.contains("C") == results.patterns["kind"].str.contains("censored")).all()
+    for table in ("pairs", "dropout_model", "dropout_comparison"):
         pd.testing.assert_frame_equal(getattr(results, table), getattr(at_limits, table))
     counts, status = results.missingness, results.observations["status"].value_counts()
     assert_allclose(counts["missing"], at_limits.missingness["missing"])

@@ -56,11 +56,12 @@ class Variables:
             column = self.columns[key := self.key(name)]
             if given and key in given:
                 return Column(given[key][None], column.levels)
-            values = column.values[0]
-            values = np.where(np.isnan(values), values[np.isnan(values).argmin()], values)
+            values = column.values[0] if subjects is None else column.values[0, subjects]
+            if np.isnan(values).any():
+                values = np.where(np.isnan(values), np.nanmax(column.values), values)
             if arm is not None and self.data.names.place(name) == ARM:
                 values = np.full(len(values), float(arm))
-            return Column((values if subjects is None else values[subjects])[None], column.levels)
+            return Column(values[None], column.levels)
 
         return found
 

@@ -15,7 +15,7 @@ from missing_pipeline.stats.likelihood.louis import louis_information
 from missing_pipeline.stats.likelihood.nodes import Nodes, beyond_limits, enumerate_nodes
 from missing_pipeline.stats.likelihood.standard import Standard
 
-_FINEST = 5
+_FINEST = 7
 _MOST_ROUNDS = 300
 _MOST_PARAMETERS = 2000
 
