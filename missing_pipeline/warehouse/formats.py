@@ -13,7 +13,8 @@ MIGRATIONS = [(files(__package__) / "format_1.sql").read_text()]
 def stored_format(connection: duckdb.DuckDBPyConnection, name: str) -> int:
     """0 for an empty database. A newer format than this release knows, or someone else's database, is refused."""
     try:
-        row = connection.execute("SELECT max(version) FROM store.format").fetchone()
+        # Fetched to the end: DuckDB 2 refuses a relation while an earlier result is unfinished.
+        row = connection.execute("SELECT max(version) FROM store.format").fetchall()[0]
     except duckdb.CatalogException:
         if connection.execute("SELECT 1 FROM information_schema.tables LIMIT 1").fetchone():
             raise WarehouseError(f"{name} is not a missing-pipeline warehouse. Choose another --home.") from None
