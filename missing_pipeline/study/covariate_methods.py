@@ -2,12 +2,8 @@
 
 from typing import Literal, get_args
 
-LeastSquares = Literal[
-    "buck",
-    "iterated_buck",
-    "fitted_least_squares",
-    "weighted_least_squares",
-    "combined_least_squares",
+Little = Literal["buck", "iterated_buck", "fitted_least_squares", "weighted_least_squares", "combined_least_squares"]
+Biased = Literal[
     "weighted_adjusted",
     "available_case",
     "zero_order",
@@ -17,7 +13,9 @@ LeastSquares = Literal[
     "mixed",
     "weighted_mixed",
 ]
+LeastSquares = Literal[Little, Biased]
 
+BIASED: tuple[str, ...] = get_args(Biased)
 LEAST_SQUARES: tuple[str, ...] = get_args(LeastSquares)
 # Those for which Little (6.3) gives approximate standard errors.
 WEIGHTED = ("iterated_buck", "weighted_least_squares", "combined_least_squares")

@@ -220,6 +220,25 @@ def test_methods_that_cannot_honour_limits_refuse(analysis):
         assert len(trials.analyze(trials.simulate(), analysis, **LIMITS).estimates)
 
 
+def test_a_limit_on_one_visit_of_long_data_is_refused():
+    frame = trials.simulate()
+    study = trials.study_of(frame, visit="visit", outcome="y", detection_limits={"v1": {"lower": 4}})
+    with pytest.raises(mp.InputError, match="has no effect on 'v1'"):
+        mp.analyze(trials.to_long(frame), study)
+
+
+def test_the_other_visits_take_the_scale_of_the_response():
+    frame = trials.simulate(60, visits=2)
+    raised = frame.assign(v1=np.exp(frame["v1"]), v2=np.exp(frame["v2"]))
+    plain, logged = (
+        trials.analyze(
+            data, {"formula": formula, "missing": "likelihood"}, detection_limits={"outcome": {"lower": limit}}
+        )
+        for data, formula, limit in ((frame, "outcome ~ arm", 4), (raised, "log(outcome) ~ arm", np.exp(4)))
+    )
+    assert_allclose(logged.estimates["estimate"], plain.estimates["estimate"], rtol=1e-5)
+
+
 def test_complete_cases_warn():
     with pytest.warns(mp.AnalysisWarning, match="it leaves out .* beyond a detection limit"):
         assert len(trials.analyze(trials.simulate(), {"missing": "complete_case"}, **LIMITS).estimates)

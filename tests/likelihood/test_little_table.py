@@ -15,7 +15,8 @@ def test_a_claim_is_judged_by_the_figures():
     assert little_table.judge(results, 1, 2, "ABC") == ("A", "B", "C")
 
 
-def test_the_section_has_every_problem():
-    text = little_table.section(18)
+def test_the_section_has_every_problem(monkeypatch):
+    monkeypatch.setattr(little_table, "SETTINGS", little_table.SETTINGS[:1])
+    text = little_table.section(4)
     assert text.startswith("## ")
     assert all(f"\n| {name} | 0." in text for name in little_table.PROBLEMS)

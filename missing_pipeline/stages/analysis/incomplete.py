@@ -9,6 +9,7 @@ from missing_pipeline.errors import InputError
 from missing_pipeline.formula.design import Coding
 from missing_pipeline.formula.expression import Column, Expression, Lookup
 from missing_pipeline.formula.parse import Formula
+from missing_pipeline.formula.transforms import on_own_scales
 from missing_pipeline.stages.analysis.datasets import ARM, Datasets
 from missing_pipeline.stages.analysis.reported import Reported
 from missing_pipeline.stages.analysis.targets import Target
@@ -22,7 +23,7 @@ class Variables:
     """Each variable of a formula, once however it is spelt. A censored value is its limit, and has a `side`."""
 
     def __init__(self, target: Target, data: Datasets) -> None:
-        self.data, self._visit = data, target.visit
+        self.data, self._visit, self._formula = data, target.visit, target.formula
         self.rows = np.arange(data.panel.subjects) if target.rows is None else target.rows
         self._at_limits = Datasets(data.names, data.panel.at_limits())
         self.columns: dict[str, Column] = {}
@@ -80,17 +81,21 @@ class Variables:
     def auxiliaries(self, complete: Floats) -> tuple[list[str], Floats, Integers]:
         """What else may explain who is missing: the arm, the other visits, and the study's other covariates.
 
-        Gives descriptions, values (n, a) and sides. A category is taken as its indicators. Columns are left out
-        only if they hold nothing beyond the formula's `complete` columns (n, f) and each other.
+        Gives descriptions, values (n, a) and sides. A category is taken as its indicators, and every visit is on
+        the formula's scale. Columns are left out only if they hold nothing beyond the `complete` ones (n, f).
         """
         trial = self.data.names.trial
         named = [name for name, role in zip(trial.panel.names, trial.roles, strict=True) if role != "variable"]
+        scales = on_own_scales(self._formula, self.key)[1]
+        scale = next((scales[visit] for visit in trial.visits if visit in scales), None)
         found: list[tuple[str, Floats, Integers]] = []
         for name in [*filter(None, [trial.arm_column]), *named]:
             if self.key(name) in self.columns:
                 continue
             column, side = self._read(name)
             values = column.values[0]
+            if scale and name in trial.visits and not column.levels:
+                values = _rescaled(values, scale)
             present = np.unique(values[~np.isnan(values)])
             if column.levels:
                 for code in present[1:]:
@@ -105,6 +110,12 @@ class Variables:
         found = [entry for j, entry in enumerate(found) if j not in redundant]
         values, sides = (np.array([entry[j] for entry in found]).reshape(-1, len(self.rows)).T for j in (1, 2))
         return [name for name, _, _ in found], values, sides.astype(np.int8)
+
+
+def _rescaled(values: Floats, scale: Expression) -> Floats:
+    rescaled, seen = values.copy(), ~np.isnan(values)
+    rescaled[seen] = scale.numbers(lambda _: Column(values[seen][None]))[0]
+    return rescaled
 
 
 class IncompleteDesign:

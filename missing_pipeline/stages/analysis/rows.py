@@ -11,22 +11,12 @@ from missing_pipeline.stages.analysis.targets import Target
 from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.pooling import Inference
 from missing_pipeline.study.analysis import Analysis
+from missing_pipeline.study.covariate_methods import BIASED
 
 Row = dict[str, Any]
 
 # Methods that are known to be biased, and are offered only to compare with.
-COMPARATORS = (
-    "locf",
-    "propensity",
-    "weighted_adjusted",
-    "available_case",
-    "zero_order",
-    "first_order",
-    "modified_first_order",
-    "nearest_neighbour",
-    "mixed",
-    "weighted_mixed",
-)
+COMPARATORS = ("locf", "propensity", *BIASED)
 
 _WHERE = {
     "analysis": g.text("The analysis's name."),

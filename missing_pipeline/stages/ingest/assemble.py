@@ -18,7 +18,7 @@ from missing_pipeline.stages.ingest.events import read_events
 from missing_pipeline.stages.ingest.follow_up import find_ongoing
 from missing_pipeline.stages.ingest.limits import with_censoring
 from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
-from missing_pipeline.stages.ingest.variables import read_labels, read_variable, setting_for
+from missing_pipeline.stages.ingest.variables import read_labels, read_variable
 from missing_pipeline.stages.ingest.visits import spread_visits
 from missing_pipeline.stages.trial import SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Integers, Mask
@@ -93,11 +93,7 @@ def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, proble
         arms,
     )
     if study.detection_limits and not problems:
-        called = (
-            [name] * (name not in from_rows) + [study.outcome_name] * (name in (*visits, *from_rows))
-            for name in variables
-        )
-        panel = with_censoring(panel, [setting_for(study.detection_limits, names) for names in called], extra_columns)
+        panel = with_censoring(panel, study, from_rows, extra_columns)
     visit_roles = ("baseline" if visit == study.baseline else "outcome" for visit in visits)
     all_roles = (*roles.values(), *visit_roles)
     return Trial(records.subjects, panel, all_roles, study.arm, study.outcome_name, ongoing, events, extra_columns)

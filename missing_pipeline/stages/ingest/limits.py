@@ -5,7 +5,7 @@ as an attended visit, and every way of writing it is equal.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +13,14 @@ import pandas as pd
 
 from missing_pipeline.errors import raise_any
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import cell_text
+from missing_pipeline.sources.labels import cell_text, find
 from missing_pipeline.sources.numbers import Parsed
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stats.arrays import Floats, Integers
 from missing_pipeline.stats.censoring import ABOVE, BELOW, Censoring
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.study.limits import DetectionLimits
+from missing_pipeline.study.study import Study
 
 _SIGN = re.compile("([<≤>≥])=?\\s*(.+)")
 _WORDS = {BELOW: re.compile(r"(?i)<=?\s*L?LO[DQ]|BLO?Q|BQL"), ABOVE: re.compile(r"(?i)>=?\s*U?LOQ|ALO?Q|AQL")}
@@ -68,8 +69,26 @@ def _as_numbers(limits: DetectionLimits | None) -> Floats:
     return np.array([None, None] if limits is None else [limits.lower, limits.upper], dtype=np.float64)
 
 
-def with_censoring(panel: Panel, limits: Sequence[DetectionLimits | None], extras: Mapping[str, Column]) -> Panel:
-    """The panel with its infinities turned into censored cells. `limits` runs along its columns."""
+def _limits_by_column(panel: Panel, study: Study, from_rows: Collection[str]) -> list[DetectionLimits | None]:
+    """The limits that each column was read under: its own, or for a visit the outcome's."""
+    declared, found = list(study.detection_limits.values()), []
+    for j, name in enumerate(panel.names):
+        own = None if name in from_rows else find(name, study.detection_limits)
+        if own is None and (name in from_rows or j >= panel.first_visit):
+            own = find(study.outcome_name, study.detection_limits)
+        found.append(None if own is None else declared[own])
+    return found
+
+
+def with_censoring(panel: Panel, study: Study, from_rows: Collection[str], extras: Mapping[str, Column]) -> Panel:
+    """The panel with its infinities turned into censored cells. `from_rows` are the visits of long data."""
+    limits, read = _limits_by_column(panel, study, from_rows), [name for name in panel.names if name not in from_rows]
+    read += [*extras, *[study.outcome_name] * bool(panel.visits), *(() if study.visit else study.visits)]
+    raise_any(
+        f"`detection_limits` has no effect on '{name}'. Name the outcome, or a column that the study uses."
+        for name in study.detection_limits
+        if find(name, read) is None
+    )
     raise_any(
         f"Column '{name}' has values beyond its detection limits. List it under `auxiliary`, so that it is modelled."
         for name, column in extras.items()
