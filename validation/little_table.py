@@ -165,6 +165,10 @@ def section(replicates: int) -> str:
             "",
             _verdict(results, judged),
             "",
+            "The thesis does not say how method 5 estimates the residual variance behind its weights. Here it is the "
+            "weighted sum of squares over the number of responses less the coefficients. The choice matters most where "
+            "R² is high.",
+            "",
             "| His finding | Holds on | Within two standard errors on | Reversed on |",
             "| --- " * 4 + "|",
             *(f"| {claim[0]} | {' | '.join(found)} |" for claim, found in zip(CLAIMS, judged, strict=True)),
