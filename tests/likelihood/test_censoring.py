@@ -56,16 +56,16 @@ def test_a_censored_and_missing_covariate_with_a_censored_response():
     assert_allclose(table["std_error"], errors(information)[:3], rtol=1e-3)
 
 
-@pytest.mark.parametrize("rule", ["tanh-sinh", "quasi-random"])
-def test_three_censored_values_of_one_subject(rule, monkeypatch):
-    """The second rule serves four values or more, where no direct answer is at hand."""
-    if rule == "quasi-random":
-        monkeypatch.delitem(_TANH_SINH, 3)
+def test_three_censored_values_of_one_subject(monkeypatch):
     frame = sample(40, seed=4)[["x", "z", "y"]]
     limits = {"x": -0.3, "z": 0.0, "y": 1.2}
     below = (frame <= pd.Series(limits)).to_numpy()
     assert below.all(1).sum() > 2
-    fit = likelihood.regression(frame, "y ~ x + z", detection_limits={k: {"lower": v} for k, v in limits.items()})
+    declared = {name: {"lower": limit} for name, limit in limits.items()}
+    fit = likelihood.regression(frame, "y ~ x + z", detection_limits=declared)
+    # The quasi-random rule serves four values or more, where no direct answer is at hand.
+    monkeypatch.delitem(_TANH_SINH, 3)
+    rough = likelihood.regression(frame, "y ~ x + z", detection_limits=declared)
     values, cut = frame.to_numpy(), np.array([*limits.values()])
     nodes, weights = np.polynomial.legendre.leggauss(24)
     x, z = (np.where(below[:, j], cut[j] - 3 * (nodes[:, None] + 1), values[:, j]) for j in (0, 1))
@@ -79,9 +79,10 @@ def test_three_censored_values_of_one_subject(rule, monkeypatch):
         return np.log(weights @ (weights @ np.exp(logs))).sum()
 
     point, information = maximise(log_likelihood, [*fit.estimates["estimate"], 0, 1, 0, 0.5, 1])
-    # The documented accuracy.
-    assert (np.abs(fit.estimates["estimate"] - point[:4]) < 0.01 * errors(information)[:4]).all()
-    assert_allclose(fit.estimates["std_error"], errors(information)[:4], rtol=0.01)
+    for table in (fit.estimates, rough.estimates):
+        # The documented accuracy.
+        assert (np.abs(table["estimate"] - point[:4]) < 0.01 * errors(information)[:4]).all()
+        assert_allclose(table["std_error"], errors(information)[:4], rtol=0.01)
 
 
 @pytest.mark.parametrize("method", ["antedependence", "mcmc", "chained"])
