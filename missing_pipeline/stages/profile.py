@@ -6,11 +6,21 @@ from typing import Any
 import numpy as np
 
 from missing_pipeline.stages import guard as g
-from missing_pipeline.stages.trial import DROPOUT, GAP, MISSING, OBSERVED, PENDING, STATUSES, Trial
+from missing_pipeline.stages.trial import (
+    ABOVE_LIMIT,
+    BELOW_LIMIT,
+    DROPOUT,
+    GAP,
+    MISSING,
+    OBSERVED,
+    PENDING,
+    STATUSES,
+    Trial,
+)
 from missing_pipeline.stats.arrays import Integers
 from missing_pipeline.stats.patterns import Patterns, group_patterns
 
-_LETTERS = np.array([status[0].upper() for status in STATUSES])
+_LETTERS = np.array(["C" if status.endswith("limit") else status[0].upper() for status in STATUSES])
 
 PATTERNS = g.schema(
     "patterns",
@@ -18,12 +28,13 @@ PATTERNS = g.schema(
     {
         "pattern": g.text(
             "A letter a visit: Observed, Gap, Dropout, Pending. Without visits, a letter a variable: Observed, Missing."
+            " Either may be Censored."
         ),
         "arm": g.text("The treatment arm.", optional=True),
         "subjects": g.count("Subjects of the arm with this pattern."),
         "share": g.number("Their share of the arm.", g.SHARE),
         "monotone": g.flag("Nothing is observed after a missing value. Without visits, variables go by completeness."),
-        "kind": g.text("complete, dropout, gaps, pending or missing, or two of them."),
+        "kind": g.text("complete, dropout, gaps, pending, missing or censored, or several of them."),
     },
     key=["pattern", "arm"],
 )
@@ -36,13 +47,17 @@ MISSINGNESS = g.schema(
         "arm": g.text("The treatment arm.", optional=True),
         "subjects": g.count("Subjects in the arm."),
         "observed": g.count("Those with a value."),
+        "censored": g.count("Those whose value is beyond a detection limit."),
         "gaps": g.count("Those who missed the visit and came back."),
         "dropouts": g.count("Those who had left."),
         "pending": g.count("Those for whom the visit is not due yet."),
-        "missing": g.count("All without a value, the pending left aside."),
+        "missing": g.count("All without a value, the censored and the pending left aside."),
         "share_missing": g.number("Missing, as a share of those for whom a value is due.", g.SHARE),
     },
-    g.rule("every subject counted once", lambda t: t["observed"] + t["pending"] + t["missing"] == t["subjects"]),
+    g.rule(
+        "every subject counted once",
+        lambda t: t["observed"] + t["censored"] + t["pending"] + t["missing"] == t["subjects"],
+    ),
     key=["variable", "visit", "arm"],
 )
 PAIRS = g.schema(
@@ -63,7 +78,7 @@ def profile_patterns(trial: Trial) -> g.Tables:
     arms = list(enumerate(panel.arms or (None,)))
     patterns = g.build(_pattern_rows(trial, arms), PATTERNS)
     g.guard(patterns, PATTERNS, g.rule("every subject has a pattern", lambda t: t["subjects"].sum() == panel.subjects))
-    observed, index = group_patterns(~panel.missing)
+    observed, index = group_patterns(panel.measured)
     together = (observed.T * np.bincount(index).astype(np.float64)) @ observed
     pairs = (
         {
@@ -84,8 +99,9 @@ def profile_patterns(trial: Trial) -> g.Tables:
 def _pattern_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:
     panel = trial.panel
     status = trial.status[panel.first_visit :] if panel.visits else trial.status
-    seen = status.T == OBSERVED
-    distinct, index = group_patterns(np.column_stack([seen, trial.ongoing]))
+    seen = panel.measured[:, -len(status) :]
+    censored = [panel.censored[:, -len(status) :]] if panel.censoring else []
+    distinct, index = group_patterns(np.column_stack([seen, trial.ongoing, *censored]))
     example = np.empty(len(distinct), dtype=np.intp)
     example[index] = np.arange(panel.subjects)
     sequence = np.arange(len(status)) if panel.visits else np.argsort(-seen.sum(0), kind="stable")
@@ -107,7 +123,8 @@ def _pattern_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[
 
 def _kind(status: Integers) -> str:
     words = {GAP: "gaps", DROPOUT: "dropout", PENDING: "pending", MISSING: "missing"}
-    return " and ".join(word for code, word in words.items() if code in status) or "complete"
+    words |= dict.fromkeys((BELOW_LIMIT, ABOVE_LIMIT), "censored")
+    return " and ".join(dict.fromkeys(word for code, word in words.items() if code in status)) or "complete"
 
 
 def _missingness_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Iterator[dict[str, Any]]:
@@ -115,16 +132,17 @@ def _missingness_rows(trial: Trial, arms: list[tuple[int, str | None]]) -> Itera
     for j, (name, status) in enumerate(zip(panel.names, trial.status, strict=True)):
         counts = np.bincount(panel.arm * len(STATUSES) + status, minlength=len(arms) * len(STATUSES))
         for (_, arm), count in zip(arms, counts.reshape(len(arms), -1), strict=True):
-            due = count.sum() - count[PENDING]
+            due, censored = count.sum() - count[PENDING], count[BELOW_LIMIT] + count[ABOVE_LIMIT]
             yield {
                 "variable": trial.outcome if j >= panel.first_visit else name,
                 "visit": name if j >= panel.first_visit else None,
                 "arm": arm,
                 "subjects": count.sum(),
                 "observed": count[OBSERVED],
+                "censored": censored,
                 "gaps": count[GAP],
                 "dropouts": count[DROPOUT],
                 "pending": count[PENDING],
-                "missing": due - count[OBSERVED],
-                "share_missing": (due - count[OBSERVED]) / max(due, 1),
+                "missing": due - count[OBSERVED] - censored,
+                "share_missing": (due - count[OBSERVED] - censored) / max(due, 1),
             }
