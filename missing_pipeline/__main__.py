@@ -1,4 +1,4 @@
-from missing_pipeline.cli.main import main
+from missing_pipeline.cli.main import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -2,10 +2,11 @@
 
 import os
 
-from missing_pipeline.orchestration.definitions import build_definitions
+from missing_pipeline.orchestration.definitions import load_definitions
 
-defs = build_definitions(
+defs = load_definitions(
     os.environ.get("MISSING_PIPELINE_STUDIES", "assets"),
     resources=os.environ.get("MISSING_PIPELINE_RESOURCES"),
     home=os.environ.get("MISSING_PIPELINE_HOME"),
+    alone=True,
 )

@@ -14,7 +14,7 @@ from missing_pipeline.sources.files import SourceFile
 from missing_pipeline.sources.snapshot import fetch, sources_of
 from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, warnings_table
 from missing_pipeline.stages.completed import completed_cells, completed_values, completions_for, wide_frame
-from missing_pipeline.stages.pipeline import Output, Pipeline, ingest_output
+from missing_pipeline.stages.pipeline import Output, Pipeline, given, ingest_output
 from missing_pipeline.stats.pooling import rubins_rules
 from missing_pipeline.study.study import Study
 
@@ -115,7 +115,7 @@ def pool(
     """
     if isinstance(estimates, pd.DataFrame) and isinstance(std_errors, pd.DataFrame) and {*estimates} == {*std_errors}:
         std_errors = std_errors[estimates.columns]
-    values, errors = (np.asarray(given, dtype=np.float64) for given in (estimates, std_errors))
+    values, errors = (np.asarray(each, dtype=np.float64) for each in (estimates, std_errors))
     if values.shape != errors.shape or values.ndim not in (1, 2) or len(values) < 2:
         raise InputError(
             "Give estimates and standard errors of one shape, with a row for each of two or more imputations."
@@ -152,15 +152,15 @@ def analyze(
     study's sources or its cut date depend on it. Bad input raises `InputError`, and cautions are issued as
     `AnalysisWarning`.
     """
-    given = {"data": frame, "subject_table": subject_table, "events": events}
-    if not isinstance(study, Study) or not all(isinstance(t, pd.DataFrame) for t in given.values() if t is not None):
+    frames = {"data": frame, "subject_table": subject_table, "events": events}
+    if not isinstance(study, Study) or not all(isinstance(t, pd.DataFrame) for t in frames.values() if t is not None):
         raise InputError("Call analyze(frame, study) with a pandas DataFrame and a Study.")
     if events is not None and study.events is None:
         raise InputError("`events` is given, and the study has no `events` settings to say what its columns mean.")
-    inputs: dict[str, SourceFile | pd.DataFrame] = {role: t for role, t in given.items() if t is not None}
+    inputs: dict[str, SourceFile | pd.DataFrame] = {role: t for role, t in frames.items() if t is not None}
     inputs |= {role: fetch(study, role, cut or CURRENT) for role in sources_of(study) if role not in inputs}
     observations = ingest_output(inputs, study, cut)
-    pipeline = Pipeline(study, {"observations": lambda _: observations}, heard=_issue)
+    pipeline = Pipeline(study, {"observations": given(observations)}, heard=_issue)
     pipeline.output("observations")
     return Results(pipeline)
 

@@ -220,6 +220,14 @@ def test_an_analysis_wider_than_the_imputation_model_warns(analysis, phrase):
         _ = analyze(simulate(), analysis, imputation={"order": 1}).estimates
 
 
+def test_a_chosen_order_is_widened_for_a_slope_between_distant_visits():
+    frame, analysis = simulate(seed=1), {"formula": "v3 ~ v1"}
+    chosen, unstructured = (analyze(frame, analysis, imputation={"order": order}) for order in ("bic", 2))
+    pd.testing.assert_frame_equal(chosen.estimates, unstructured.estimates)
+    assert chosen.order_selection.query("selected")["order"].tolist() == [1]
+    assert "its own imputations" in chosen.warnings["message"].iloc[-1]
+
+
 def test_an_analysis_within_the_imputation_model_does_not_warn():
     results = analyze(
         simulate(), {"formula": "v3 ~ arm * base + sex"}, auxiliary=["sex"], imputation={"covariance": "by_arm"}

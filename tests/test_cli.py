@@ -16,7 +16,9 @@ from tests.trials import simulate, to_long
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    project = Project(tmp_path_factory.mktemp("cli"), None, {"alternative": "less"}, {"model": "mmrm"}, covariates=["sex"])
+    project = Project(
+        tmp_path_factory.mktemp("cli"), None, {"alternative": "less"}, {"model": "mmrm"}, covariates=["sex"]
+    )
     project.first = project.call("run", "--format", "csv")
     return project
 
@@ -24,7 +26,7 @@ def project(tmp_path_factory):
 @pytest.mark.filterwarnings("ignore::missing_pipeline.AnalysisWarning")
 @pytest.mark.parametrize("table", [name for name in SCHEMAS if name != "warnings"])
 def test_stored_tables_are_those_of_the_python_interface(project, table):
-    frame = pd.read_csv(project.study.parent / "data.csv", float_precision="round_trip")
+    frame = pd.read_csv(project.study.parent / "data.csv")
     expected = getattr(mp.analyze(frame, mp.Study.from_file(project.study)), table)
     assert project.call("show", table, "--format", "csv").out == expected.to_csv(index=False)
 
@@ -82,7 +84,7 @@ def test_help_loads_no_heavy_library():
     assert not loaded & {"dagster", "pandas", "scipy", "numpy", "duckdb"}
 
 
-@pytest.mark.parametrize("name", ["antidepressant-sensitivity"])
+@pytest.mark.parametrize("name", ["antidepressant-sensitivity", "airquality"])
 def test_the_shared_studies_run_as_they_are(shared, tmp_path, name):
     study = shared / "studies" / f"{name}.yaml"
     estimates = call("run", study, "--format", "csv", cwd=tmp_path).table
@@ -112,4 +114,6 @@ def test_init_guesses_plain_layouts(tmp_path, long):
     assert "does not run" not in call("init", "my data.csv", "project", cwd=tmp_path).err
     study = mp.Study.from_file(next(tmp_path.glob("project/assets/*/study.yaml")))
     assert (study.subject, study.arm, study.reference, study.baseline) == ("id", "arm", "P", "base")
-    assert (study.visit, study.outcome, study.visits) == (("visit", "y", ()) if long else (None, None, ("v1", "v2", "v3")))
+    assert (study.visit, study.outcome, study.visits) == (
+        ("visit", "y", ()) if long else (None, None, ("v1", "v2", "v3"))
+    )

@@ -14,6 +14,7 @@ import psutil
 
 from tests.commands import PROGRAM, Project
 
+RELOAD = 'mutation { reloadRepositoryLocation(repositoryLocationName: "missing_pipeline.definitions") { __typename } }'
 BACKFILL = """mutation { launchPartitionBackfill(backfillParams: {partitionNames: ["a", "b"], fromFailure: false,
   selector: {partitionSetName: "missing_pipeline_trial_partition_set", repositorySelector:
   {repositoryName: "__repository__", repositoryLocationName: "missing_pipeline.definitions"}}}) { __typename } }"""
@@ -38,7 +39,9 @@ def dev(project):
 
     def ask(query):
         request = urllib.request.Request(
-            f"http://127.0.0.1:{port}/graphql", json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
+            f"http://127.0.0.1:{port}/graphql",
+            json.dumps({"query": query}).encode(),
+            {"Content-Type": "application/json"},
         )
         with suppress(OSError), urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
             return json.load(response)["data"]
@@ -75,7 +78,7 @@ def test_a_dropped_cut_runs_itself_and_a_multiprocess_backfill_succeeds(tmp_path
         # Each run loads the project anew. A new seed makes its steps read and write, each in its own process.
         project.resources(executor="multiprocess")
         project.configure({}, source="cuts/{cut}.csv", imputation={"seed": 2})
-        ask('mutation { reloadRepositoryLocation(repositoryLocationName: "missing_pipeline.definitions") { __typename } }')
+        ask(RELOAD)
         assert ask(BACKFILL)["launchPartitionBackfill"]["__typename"] == "LaunchBackfillSuccess"
         runs = wait_for(lambda: finished_runs(project, 4))
     assert [run.is_success for run in runs] == [True] * 4

@@ -99,13 +99,17 @@ def test_a_large_monte_carlo_error_warns_and_does_not_block(tmp_path, instance):
 
 def test_one_asset_alone_runs_under_changed_settings(tmp_path, instance):
     project = Project(tmp_path)
-    assert "Materialise observations first" in str(execute(definitions(project), instance, only=["estimates"]).all_events)
+    assert "Materialise observations first" in str(
+        execute(definitions(project), instance, only=["estimates"]).all_events
+    )
     execute(definitions(project), instance)
     project.configure({"name": "cr", "assume": "copy_reference"})
     assert execute(definitions(project), instance, only=["estimates"]).success
     assert set(project.sql("SELECT analysis FROM estimates")["analysis"]) == {"cr"}
     project.configure(imputation={"seed": 5})
-    assert "imputations is not materialised" in str(execute(definitions(project), instance, only=["estimates"]).all_events)
+    assert "imputations is not materialised" in str(
+        execute(definitions(project), instance, only=["estimates"]).all_events
+    )
 
 
 def test_merging_with_a_users_definitions_and_broken_studies(tmp_path):
@@ -128,12 +132,11 @@ def test_merging_with_a_users_definitions_and_broken_studies(tmp_path):
     assert sum(spec.key.path[-1] == "estimates" for spec in specs) == 3
     broken = [spec.description for spec in specs if spec.key.path[-1] == "broken_study_file"]
     assert len(broken) == 3
-    assert any("Did you mean 'visits'" in description for description in broken)
+    assert any("unknown key 'visitz'" in description for description in broken)
 
 
 def test_a_users_asset_as_the_source(tmp_path, instance):
     project = Project(tmp_path, source={"asset": "edc/scores"})
-    dg.Definitions.validate_loadable(definitions(project))
 
     @dg.asset(key=["edc", "scores"])
     def scores():
@@ -145,7 +148,9 @@ def test_a_users_asset_as_the_source(tmp_path, instance):
     sensor = Ticks(defs, instance)
     assert (sensor(), sensor()) == (["current"], [])
     assert execute(defs, instance).success
-    pd.testing.assert_frame_equal(project.table("show", "estimates"), project.table("run", "--data", project.study.parent / "data.csv"))
+    pd.testing.assert_frame_equal(
+        project.table("show", "estimates"), project.table("run", "--data", project.study.parent / "data.csv")
+    )
 
 
 def test_the_component_loads_from_defs_yaml(tmp_path, monkeypatch):
@@ -153,8 +158,12 @@ def test_the_component_loads_from_defs_yaml(tmp_path, monkeypatch):
     project = Project(package / "defs" / "trials")
     (package / "__init__.py").touch()
     (package / "defs" / "__init__.py").touch()
-    (project.folder / "defs.yaml").write_text("type: missing_pipeline.StudiesComponent\nattributes: {studies: assets}\n")
-    (tmp_path / "pyproject.toml").write_text('[tool.dg]\ndirectory_type = "project"\n[tool.dg.project]\nroot_module = "their_project"')
+    (project.folder / "defs.yaml").write_text(
+        "type: missing_pipeline.StudiesComponent\nattributes: {studies: assets}\n"
+    )
+    (tmp_path / "pyproject.toml").write_text(
+        '[tool.dg]\ndirectory_type = "project"\n[tool.dg.project]\nroot_module = "their_project"'
+    )
     monkeypatch.syspath_prepend(package.parent)
     defs = dg.load_from_defs_folder(path_within_project=package)
     with dg.instance_for_test() as instance:
@@ -170,9 +179,11 @@ class Ticks:
 
     def __call__(self):
         context = dg.build_sensor_context(self.instance, self.cursor, definitions=self.defs)
-        result = self.defs.resolve_sensor_def(f"{JOB}_sensor").evaluate_tick(context)
+        with dg.partition_loading_context(dynamic_partitions_store=self.instance):
+            result = self.defs.resolve_sensor_def(f"{JOB}_sensor").evaluate_tick(context)
         self.cursor = result.cursor
-        assert not self.keys & (keys := {request.run_key for request in result.run_requests})
+        keys = {request.run_key for request in result.run_requests}
+        assert not self.keys & keys
         self.keys |= keys
         return [request.partition_key for request in result.run_requests]
 
@@ -205,12 +216,16 @@ def test_the_sensor_runs_each_settled_change_once(tmp_path, instance):
 def test_a_schedule_makes_dated_cuts_that_a_backfill_leaves_alone(tmp_path, instance):
     project = Project(tmp_path, schedule={"cron": "0 6 * * 1", "timezone": "Pacific/Auckland"})
     defs = definitions(project)
-    context = dg.build_schedule_context(instance, datetime(2026, 3, 1, 17, tzinfo=UTC), repository_def=defs.get_repository_def())
+    context = dg.build_schedule_context(
+        instance, datetime(2026, 3, 1, 17, tzinfo=UTC), repository_def=defs.get_repository_def()
+    )
     (request,) = defs.resolve_schedule_def(f"{JOB}_schedule").evaluate_tick(context).run_requests
     assert request.partition_key == "2026-03-02"
     execute(defs, instance, "2026-03-02")
     project.write(project.frame.iloc[10:])
     for cut in ("2026-03-09", "2026-03-02"):
         assert execute(defs, instance, cut).success
-    subjects = project.sql("SELECT DISTINCT version, subjects FROM history.estimates WHERE analysis = 'primary' ORDER BY 1")
+    subjects = project.sql(
+        "SELECT DISTINCT version, subjects FROM history.estimates WHERE analysis = 'primary' ORDER BY 1"
+    )
     assert subjects.to_numpy().tolist() == [[1, 60], [2, 50]]

@@ -31,10 +31,18 @@ def postgres(monkeypatch):
         pytest.skip("needs PostgreSQL: set TEST_POSTGRES_URL, or run `.ci/with-postgres make test`")
     url, schema = sa.make_url(address).set(drivername="postgresql+psycopg"), f"test {uuid.uuid4().hex}"
     monkeypatch.setenv("TRIAL_PASSWORD", url.password)
-    engine = sa.create_engine(url, poolclass=sa.NullPool, connect_args={"options": f'-c search_path="{schema}"'.replace("t ", "t\\ ")})
+    engine = sa.create_engine(
+        url, poolclass=sa.NullPool, connect_args={"options": f'-c search_path="{schema}"'.replace("t ", "t\\ ")}
+    )
     with engine.begin() as connection:
         connection.execute(sa.schema.CreateSchema(schema))
-    yield engine, {"url": f"postgresql://{url.username}:${{TRIAL_PASSWORD}}@{url.host}:{url.port}/{url.database}", "db_schema": schema}
+    yield (
+        engine,
+        {
+            "url": f"postgresql://{url.username}:${{TRIAL_PASSWORD}}@{url.host}:{url.port}/{url.database}",
+            "db_schema": schema,
+        },
+    )
     with engine.begin() as connection:
         connection.execute(sa.schema.DropSchema(schema, cascade=True))
 
@@ -49,7 +57,7 @@ def test_duckdb_as_source_and_target(project):
     assert len(project.table("history")) == 1
     with duckdb.connect(path) as connection:
         assert connection.sql('FROM "results %s; x"').df()["estimate"].tolist() == project.expected["estimate"].tolist()
-        assert connection.sql("SELECT count(value) FROM completed").fetchone() == (60 * 4 * 20,)
+        assert connection.sql("SELECT count(value) FROM completed").fetchall() == [(60 * 4 * 20,)]
     for query in ("DROP TABLE scores", "SELECT 1; DROP TABLE scores", "FROM 'data.csv'"):
         project.configure(source={"duckdb": path.name, "query": query})
         assert project.call("run").code == 2

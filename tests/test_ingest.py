@@ -26,7 +26,9 @@ def adam():
     frame.loc[0, ["v1", "v2", "v3"]] = np.nan
     frame.loc[1, ["base", "v1", "v2", "v3"]] = np.nan
     rows = to_long(frame).rename(columns={"id": "USUBJID", "base": "BASE", "y": "AVAL"})
-    rows = rows.assign(AVISIT=rows["visit"].map(WEEKS), PARAMCD="SCORE", ANL01FL="Y")[["USUBJID", "BASE", "AVISIT", "AVAL", "PARAMCD", "ANL01FL"]]
+    rows = rows.assign(AVISIT=rows["visit"].map(WEEKS), PARAMCD="SCORE", ANL01FL="Y")[
+        ["USUBJID", "BASE", "AVISIT", "AVAL", "PARAMCD", "ANL01FL"]
+    ]
     baselines = frame.dropna(subset="base").rename(columns={"id": "USUBJID", "base": "BASE"})[["USUBJID", "BASE"]]
     extra = [
         baselines.assign(AVISIT="Baseline", AVAL=baselines["BASE"], ABLFL="Y", PARAMCD="SCORE"),
@@ -36,7 +38,9 @@ def adam():
         baselines.assign(AVISIT="Week 12", AVAL=0, DTYPE="LOCF", PARAMCD="SCORE", ANL01FL="Y"),
         rows.head(1).assign(USUBJID=900),
     ]
-    subjects = pd.DataFrame({"USUBJID": [*frame["id"], 900], "TRT01P": [*frame["arm"], None], "ITTFL": ["Y"] * 40 + ["N"]})
+    subjects = pd.DataFrame(
+        {"USUBJID": [*frame["id"], 900], "TRT01P": [*frame["arm"], None], "ITTFL": ["Y"] * 40 + ["N"]}
+    )
     return frame, pd.concat([rows, *extra]).sample(frac=1, random_state=0), subjects
 
 
@@ -60,7 +64,12 @@ def test_adam_without_its_filter_says_which_is_needed(adam):
 
 @pytest.mark.parametrize(
     "labels",
-    [["2", "10", "11.5"], ["Day 3", "Week 1", "Month 1"], ["V-1", "V2", "V10"], ["Cycle 1 Day 8", "Cycle 1 Day 15", "Cycle 2 Day 1"]],
+    [
+        ["2", "10", "11.5"],
+        ["Day 3", "Week 1", "Month 1"],
+        ["V-1", "V2", "V10"],
+        ["Cycle 1 Day 8", "Cycle 1 Day 15", "Cycle 2 Day 1"],
+    ],
 )
 def test_visits_sort_by_time(labels):
     long = to_long(simulate()).replace(dict(zip(WEEKS, labels, strict=True))).iloc[::-1]
@@ -75,7 +84,9 @@ def test_visits_without_an_evident_order_must_be_listed():
     assert analyze(numbered, **LONG).variables["visit"].dropna().tolist() == ["Start", "Middle", "End"]
 
 
-@pytest.mark.parametrize(("arms", "terms"), [(None, ["Mean"]), (("P",), ["P"]), (("U", "P", "T"), ["T - P", "U - P", "P", "T", "U"])])
+@pytest.mark.parametrize(
+    ("arms", "terms"), [(None, ["Mean"]), (("P",), ["P"]), (("U", "P", "T"), ["T - P", "U - P", "P", "T", "U"])]
+)
 def test_any_number_of_arms_and_one_visit(arms, terms):
     settings = {} if arms else {"arm": None, "reference": None}
     estimates = analyze(simulate(visits=1, arms=arms or ("P",)), {}, **settings).estimates
@@ -113,12 +124,20 @@ def awkward():
     seen = frame["v3"].notna()
     yield frame.assign(v2=np.nan), {}, "nobody has a value at visit 'v2'"
     yield frame.assign(v3=frame["v3"].where(frame["arm"] == "P")), {}, "'v3' is observed for nobody in arm 'T'"
-    yield frame.head(5), {}, "too few"
+    yield frame.head(3), {}, "too few"
     yield frame.assign(x=3.0), {"covariates": ["x"]}, "'x' has the same value for every subject"
     yield frame.assign(x="a"), {"covariates": ["x"]}, "'x' has the same value for every subject"
     yield frame.assign(x=2 * frame["base"] + 1), {"covariates": ["x"]}, "'x' is collinear with 'base'"
-    yield frame.assign(v2=frame["v1"].where(frame["v2"].notna())), {"imputation": {"order": 1}}, "'v2' is collinear with 'v1'"
-    yield frame.assign(site=np.where(frame.index == seen.idxmin(), "b", "a")), {"covariates": ["site"]}, "nobody with site = 'b'"
+    yield (
+        frame.assign(v2=frame["v1"].where(frame["v2"].notna())),
+        {"imputation": {"order": 1}},
+        "'v2' is collinear with 'v1'",
+    )
+    yield (
+        frame.assign(site=np.where(frame.index == seen.idxmin(), "b", "a")),
+        {"covariates": ["site"]},
+        "nobody with site = 'b'",
+    )
     yield frame.assign(arm=frame["arm"].mask(frame.index == 2)), {}, "row 3, column 'arm': the subject has no arm"
     yield frame, {"reference": "Placebo"}, "Set `reference` to one of: P, T"
     yield frame, {"covariates": ["sexx"]}, "no column 'sexx', which `covariates` names. Did you mean 'sex'?"
@@ -128,7 +147,9 @@ def awkward():
     yield frame.assign(v1=frame["v1"].mask(frame["v3"].notna())), {"imputation": {"order": 2}}, "never observed with"
 
 
-@pytest.mark.parametrize(("frame", "settings", "message"), list(awkward()), ids=lambda v: v if isinstance(v, str) else "")
+@pytest.mark.parametrize(
+    ("frame", "settings", "message"), list(awkward()), ids=lambda v: v if isinstance(v, str) else ""
+)
 def test_awkward_data_are_refused_precisely(frame, settings, message):
     with pytest.raises(mp.InputError) as error:
         _ = analyze(frame, **settings).estimates

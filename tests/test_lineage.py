@@ -138,7 +138,9 @@ def test_verify_names_the_table_that_differs(project, table, statement):
 def test_odd_names_stay_text_and_inside_the_home(project, tmp_path):
     name, cut, column = "../x'; DROP SCHEMA store CASCADE; --", '..it\'s "1"; %s|', 'a "b"); --'
     before = project.table("show", "estimates")
-    other = Project(tmp_path / "other", simulate(40).assign(**{column: np.arange(40.0)}), name=name, covariates=[column])
+    other = Project(
+        tmp_path / "other", simulate(40).assign(**{column: np.arange(40.0)}), name=name, covariates=[column]
+    )
     assert other.call("run", "--cut", cut, "--home", project.home).code == 0
     found = project.sql("SELECT DISTINCT cut FROM observations WHERE study = ? AND variable = ?", name, column)
     assert found["cut"].tolist() == [cut]

@@ -22,7 +22,12 @@ def project(tmp_path_factory):
     frame.loc[:2, "base"] = np.nan
     frame.loc[9, "sex"], frame.loc[4, "v1"] = None, 98.7654
     analyses = [
-        {"name": "primary", "formula": "v3 ~ arm + base + sex", "tipping_point": {ARM: [-9, 9]}, "joint_tests": ["sex"]},
+        {
+            "name": "primary",
+            "formula": "v3 ~ arm + base + sex",
+            "tipping_point": {ARM: [-9, 9]},
+            "joint_tests": ["sex"],
+        },
         {"name": "</title><script>alert(1)</script>", "missing": "locf"},
         {"name": "shifted", "delta": {"P": 2}, "subgroups": ["sex"], "tipping_point": {ARM: [-5, 0], "P": [0, 5]}},
         {"model": "logistic", "formula": "I(v3 > 5) ~ arm", "alternative": "greater"},
@@ -72,7 +77,7 @@ def test_a_deleted_report_comes_back_without_computing(project):
 
 
 READERS = {
-    "csv": lambda path: pd.read_csv(path, float_precision="round_trip"),
+    "csv": pd.read_csv,
     "parquet": pd.read_parquet,
     "xlsx": pd.read_excel,
     "xpt": lambda path: pyreadstat.read_xport(path)[0],
@@ -82,9 +87,15 @@ READERS = {
 @pytest.mark.parametrize("kind", READERS)
 def test_every_format_holds_the_numbers(project, kind):
     estimates = READERS[kind](exported(project, "estimates", f"e.{kind}"))
-    np.testing.assert_allclose(estimates[["estimate", "p_value"]], project.estimates[["estimate", "p_value"]], rtol=1e-13)
+    np.testing.assert_allclose(
+        estimates[["estimate", "p_value"]], project.estimates[["estimate", "p_value"]], rtol=1e-13
+    )
     long = READERS[kind](exported(project, "completed", f"c.{kind}"))
-    cells = project.table("show", "completed").query("variable == 'outcome'").sort_values(["imputation", "subject", "visit"])
+    cells = (
+        project.table("show", "completed")
+        .query("variable == 'outcome'")
+        .sort_values(["imputation", "subject", "visit"])
+    )
     long = long.sort_values(["imputation", "id", "visit"])
     np.testing.assert_allclose(long["outcome"], cells["value"], rtol=1e-13)
     assert long["outcome_imputed"].tolist() == cells["imputed"].astype(int).tolist()
@@ -93,7 +104,7 @@ def test_every_format_holds_the_numbers(project, kind):
 def test_formulas_stay_text(project):
     assert set(READERS["csv"](exported(project, "completed", "c.csv"))["sex"]) == {"F", f"'{LEVEL}"}
     sheet = openpyxl.load_workbook(exported(project, "completed", "c.xlsx", "--layout", "wide")).active
-    assert {(cell.value, cell.data_type) for cell in sheet["D"][1:]} == {("F", "s"), (LEVEL, "s")}
+    assert {(cell.value, cell.data_type) for cell in sheet["E"][1:]} == {("F", "s"), (LEVEL, "s")}
 
 
 def test_the_sas_layout_and_an_analysis_of_its_own(project):
@@ -111,7 +122,10 @@ def test_export_replaces_no_file_unasked(project):
 
 
 def test_mice_pools_our_export_to_our_numbers(project):
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(mice)"], capture_output=True).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(mice)"], capture_output=True).returncode
+    ):
         pytest.skip("needs R with mice")
     script = """
     stacked <- read.csv("mice.csv", stringsAsFactors = TRUE)
@@ -122,6 +136,9 @@ def test_mice_pools_our_export_to_our_numbers(project):
     """
     exported(project, "completed", "mice.csv", "--layout", "mice")
     subprocess.run(["Rscript", "-e", script], cwd=project.folder, check=True)
-    theirs, ours = pd.read_csv(project.folder / "pooled.csv").iloc[0], row(project.estimates, f"{ARM} - P", analysis="primary")
+    theirs, ours = (
+        pd.read_csv(project.folder / "pooled.csv").iloc[0],
+        row(project.estimates, f"{ARM} - P", analysis="primary"),
+    )
     expected = [ours["estimate"], ours["std_error"] ** 2, ours["df"], ours["riv"], ours["fmi"]]
     assert theirs.iloc[1:].tolist() == pytest.approx(expected, rel=1e-9)

@@ -57,7 +57,10 @@ TEXT_FORMS = {
     "header case": CLEAN.split("\n")[0].upper() + CLEAN[CLEAN.index("\n") :],
     "label case": CLEAN.replace(",T,", ",t,", 2),
     "a note with a line break": FRAME.assign(note='seen "late"\nagain').to_csv(index=False),
-} | {f"missing as {word}": FRAME.to_csv(index=False, na_rep=word) for word in ("NA", "N/A", ".", "NULL", "#N/A", ".A", "._")}
+} | {
+    f"missing as {word}": FRAME.to_csv(index=False, na_rep=word)
+    for word in ("NA", "N/A", ".", "NULL", "#N/A", ".A", "._")
+}
 
 
 @pytest.mark.parametrize("form", TEXT_FORMS)
@@ -199,7 +202,10 @@ def test_workbooks_that_would_be_misread_are_refused(tmp_path):
 
 def test_a_workbook_that_unpacks_too_large_is_refused():
     packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive, archive.open("sheet.xml", "w") as member:
+    with (
+        zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("sheet.xml", "w") as member,
+    ):
         for _ in range(51):
             member.write(bytes(10_000_000))
     with pytest.raises(mp.InputError, match="unpacks to more than the limit"):
@@ -223,7 +229,9 @@ def test_numbers_are_read_exactly_or_not_at_all(values, marks, encoding, blank):
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
-@given(st.integers(0, len(CLEAN)), st.integers(0, 20), st.binary(max_size=4) | st.sampled_from([b'"', b"\n", b",", b";"]))
+@given(
+    st.integers(0, len(CLEAN)), st.integers(0, 20), st.binary(max_size=4) | st.sampled_from([b'"', b"\n", b",", b";"])
+)
 def test_any_damage_gives_a_trial_or_a_message(start, length, inserted):
     content = CLEAN.encode()
     try:

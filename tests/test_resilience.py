@@ -29,7 +29,9 @@ def test_eight_simultaneous_runs_on_a_new_home(tmp_path):
 def test_another_program_is_waited_for_and_then_named(tmp_path):
     project = Project(tmp_path)
     project.call("run")
-    script = "import duckdb, sys; c = duckdb.connect(sys.argv[1]); print(flush=True); input(); __import__('time').sleep(1)"
+    script = (
+        "import duckdb, sys; c = duckdb.connect(sys.argv[1]); print(flush=True); input(); __import__('time').sleep(1)"
+    )
     holder = subprocess.Popen([sys.executable, "-c", script, project.home / "warehouse.duckdb"], stdin=-1, stdout=-1)
     holder.stdout.readline()
     project.resources(lock_timeout=0.5)
@@ -99,7 +101,9 @@ def assert_stopped_and_recovers(project, before, process, make_room):
 def test_a_full_disk(tmp_path, room):
     project = Project(tmp_path, simulate(3000), {})
     project.home.mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=80m", "tmpfs", project.home], capture_output=True).returncode:
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", "size=80m", "tmpfs", project.home], capture_output=True
+    ).returncode:
         pytest.skip("needs the right to mount a small file system")
     try:
         before = project.table("run")

@@ -24,7 +24,12 @@ def load(tmp_path, text):
 
 def test_labels_stay_text(tmp_path):
     study = load(tmp_path, "subject: id\narm: on\nreference: NO\nvisit: v\noutcome: y\nvisits: [006, 1.10, 1e3, 12:30]")
-    assert (study.name, study.arm, study.reference, study.visits) == ("trial", "on", "NO", ("006", "1.10", "1e3", "12:30"))
+    assert (study.name, study.arm, study.reference, study.visits) == (
+        "trial",
+        "on",
+        "NO",
+        ("006", "1.10", "1e3", "12:30"),
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -92,13 +97,17 @@ def test_text_in_the_data_stays_text_in_a_model():
     odd = frame.rename(columns={"sex": name, "base": "base line"}).replace({"M": "`M` + 1/0"})
     found = analyze(odd, {"formula": f"v3 ~ `{name}` + I(`base line`^2)"}, baseline="base line").estimates
     assert found["term"].tolist() == ["Intercept", f"{name}[T.F]", "I(`base line` ^ 2)"]
-    assert found["estimate"][2] == pytest.approx(analyze(frame, {"formula": "v3 ~ sex + I(base**2)"}).estimates["estimate"][2])
+    assert found["estimate"][2] == pytest.approx(
+        analyze(frame, {"formula": "v3 ~ sex + I(base**2)"}).estimates["estimate"][2]
+    )
 
 
 words = st.sampled_from(["id", "v1", "auto", "aic", "linear", "mar", "v1 ~ id", "", "{cut}"]) | st.text(max_size=6)
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | words
 keys = st.sampled_from([*Analysis.model_fields, "m", "order", "bounds", "url", "table", "cron", "status", "encoding"])
-values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=3), max_leaves=6)
+values = st.recursive(
+    scalars, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=3), max_leaves=6
+)
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)

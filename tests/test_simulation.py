@@ -43,10 +43,14 @@ def test_gaps_leave_the_slope_unbiased_where_zhangs_method_does_not():
 
 def test_simulate_knows_the_truth_and_finds_a_biased_analysis(tmp_path):
     analyses = [{"visits": ["v3"]}, {"name": "locf", "missing": "locf", "visits": ["v3"]}]
-    project = Project(tmp_path, frame := simulate(150, effect=1.5), *analyses, imputation={"m": 5, "order": "unstructured"})
+    project = Project(
+        tmp_path, frame := simulate(150, effect=1.5), *analyses, imputation={"m": 5, "order": "unstructured"}
+    )
     table = project.table("simulate", "--replicates", 60, "--workers", 1, "--dropout", "mar", "--rate", 0.4)
     imputed, locf = (row(table, analysis=name) for name in ("ancova", "locf"))
-    assert imputed["truth"] == pytest.approx(row(analyze(frame, {"model": "mmrm"}, imputation={"order": 2}).estimates)["estimate"], abs=1e-5)
+    assert imputed["truth"] == pytest.approx(
+        row(analyze(frame, {"model": "mmrm"}, imputation={"order": 2}).estimates)["estimate"], abs=1e-5
+    )
     assert abs(imputed["bias"]) < 3 * imputed["bias_mc_error"]
     assert locf["bias"] < -4 * locf["bias_mc_error"]
     assert imputed["type_1_error"] < 0.15 < 0.9 < imputed["power"]
@@ -67,10 +71,14 @@ def test_dropout_processes(kind, expected):
     left = Missingness(trial, Process(kind)).draw(complete.panel, np.random.default_rng(0))[:, -1]
     assert left.mean() == pytest.approx(observed["v2"].isna().mean(), abs=0.01)
     if expected:
-        found = smf.logit("left ~ v1 + v2", whole.assign(left=left * 1)).fit(disp=0).params[1:] * whole[["v1", "v2"]].std()
+        found = (
+            smf.logit("left ~ v1 + v2", whole.assign(left=left * 1)).fit(disp=0).params[1:] * whole[["v1", "v2"]].std()
+        )
     else:
         masks = (left, observed["v2"].isna())
-        found, expected = (smf.logit("left ~ base + v1", whole.assign(left=m * 1)).fit(disp=0).params[1:] for m in masks)
+        found, expected = (
+            smf.logit("left ~ base + v1", whole.assign(left=m * 1)).fit(disp=0).params[1:] for m in masks
+        )
     np.testing.assert_allclose(found, expected, atol=0.1)
 
 

@@ -1,5 +1,6 @@
 """The entry point, and what each kind of failure exits with."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -39,6 +40,17 @@ def _top(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
 ) -> None:
     """Multiple imputation for incomplete clinical-trial data, with lineage."""
+
+
+def program() -> None:
+    """The installed command."""
+    # Libraries make millions of lasting objects as they load. Sweeping those again and again, and once more at
+    # exit, takes a fifth of a small run.
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main() -> None:

@@ -13,17 +13,17 @@ from missing_pipeline.errors import Problem
 from missing_pipeline.orchestration import checks
 from missing_pipeline.orchestration.deployment import Deployment
 from missing_pipeline.orchestration.failures import SchemaFailure, shielded
-from missing_pipeline.orchestration.io_manager import StageResult, StoredStage
+from missing_pipeline.orchestration.io_manager import StageResult, Upstream
 from missing_pipeline.orchestration.previews import column_schema, preview
 from missing_pipeline.sources.cuts import check_label
 from missing_pipeline.sources.files import as_parquet
 from missing_pipeline.sources.snapshot import snapshot_hash
 from missing_pipeline.stages.catalogue import STAGES
 from missing_pipeline.stages.guard import Tables
-from missing_pipeline.stages.pipeline import Pipeline, ingest_output
+from missing_pipeline.stages.pipeline import ingest_output
 from missing_pipeline.warehouse.cuts import snapshot_for
 from missing_pipeline.warehouse.fingerprints import code_version, run_fingerprint, stage_fingerprints
-from missing_pipeline.warehouse.reading import Stored, keeper
+from missing_pipeline.warehouse.reading import Stored
 from missing_pipeline.warehouse.versions import matching, versions
 from missing_pipeline.warehouse.writing import Draft
 
@@ -54,7 +54,7 @@ def _ingest(deployment: Deployment, cut: str, inputs: dict[str, Any]) -> _Outcom
         deployment.terminal.draft = None
     if draft is None:
         upstream = deployment.upstream
-        data = as_parquet(f"asset {upstream.to_user_string()}", inputs["source"]) if upstream else None
+        data = as_parquet(f"asset {upstream.to_user_string()}", inputs["upstream"]) if upstream else None
         snapshot = snapshot_for(warehouse, study, check_label(cut), data)
         fingerprint = run_fingerprint(study, snapshot_hash(snapshot))
         if same := matching(versions(warehouse, study.name, cut), fingerprint):
@@ -64,18 +64,12 @@ def _ingest(deployment: Deployment, cut: str, inputs: dict[str, Any]) -> _Outcom
     return _Outcome(draft, stage_fingerprints(study, output)["observations"], output.tables, output.warnings)
 
 
-def pipeline_of(deployment: Deployment, inputs: dict[str, StoredStage]) -> Pipeline:
-    return Pipeline(
-        deployment.study, {name: given.load for name, given in inputs.items()}, keeper(deployment.warehouse)
-    )
-
-
-def _compute(deployment: Deployment, stage: str, inputs: dict[str, StoredStage]) -> _Outcome:
-    stored = inputs["observations"].stored
+def _compute(deployment: Deployment, stage: str, upstream: Upstream) -> _Outcome:
+    stored = upstream.stored
     if stage in stored.version.computed_in:
         return _reused(stored, stage)
     with computing_on(deployment.resources) if stage in _ON_CLUSTER else nullcontext():
-        output = pipeline_of(deployment, inputs).output(stage)
+        output = upstream.pipeline.output(stage)
     fingerprint = stored.version.stage_fingerprints[stage]
     return _Outcome(StageResult(stored.version, output), fingerprint, output.tables, output.warnings)
 
@@ -87,15 +81,13 @@ def versioned(value: Draft | StageResult, metadata: dict[str, Any], fingerprint:
 
 
 def define_asset(
-    deployment: Deployment, name: str, needs: tuple[str, ...], **options: Any
+    deployment: Deployment, name: str, after: str | None, **options: Any
 ) -> Callable[[Callable[..., Any]], dg.AssetsDefinition]:
-    """The decorator for one of the study's assets."""
-    ins = {need: dg.AssetIn(deployment.key(need)) for need in needs}
-    if not needs and deployment.upstream:
-        ins = {"source": dg.AssetIn(deployment.upstream)}
+    """The decorator for the asset that comes `after` another in the study's chain."""
+    upstream = deployment.key(after) if after else deployment.upstream
     decorator: Callable[[Callable[..., Any]], dg.AssetsDefinition] = dg.asset(
         key=deployment.key(name),
-        ins=ins,
+        ins={"upstream": dg.AssetIn(upstream)} if upstream else {},
         group_name=deployment.group,
         partitions_def=deployment.cuts,
         io_manager_key=deployment.name,
@@ -109,7 +101,7 @@ def stage_asset(deployment: Deployment, stage: str) -> dg.AssetsDefinition:
     decorate = define_asset(
         deployment,
         stage,
-        STAGES[stage].needs,
+        dict(zip(STAGES, [None, *STAGES], strict=False))[stage],
         description=STAGES[stage].description,
         kinds={"duckdb", "pandera"},
         metadata={"dagster/column_schema": column_schema(stage), "dagster/table_name": stage},
@@ -120,7 +112,7 @@ def stage_asset(deployment: Deployment, stage: str) -> dg.AssetsDefinition:
         def work() -> _Outcome:
             if stage == "observations":
                 return _ingest(deployment, context.partition_key, inputs)
-            return _compute(deployment, stage, inputs)
+            return _compute(deployment, stage, inputs["upstream"])
 
         try:
             outcome = shielded(deployment, work)

@@ -17,6 +17,7 @@ from missing_pipeline.orchestration.sensors import sensor_for
 from missing_pipeline.stages.catalogue import STAGES
 from missing_pipeline.study.discovery import study_files
 from missing_pipeline.study.resources import Resources
+from missing_pipeline.study.sources import AssetSource
 from missing_pipeline.study.study import Study
 
 _EXECUTORS = {"in_process": dg.in_process_executor, "multiprocess": dg.multiprocess_executor}
@@ -63,6 +64,13 @@ def build_definitions(
     `resources` is a settings file, by default `resources/local.yaml` beside the folder if there is one. `home`
     replaces its storage folder. A broken study file becomes one failing asset, and the others load.
     """
+    return load_definitions(studies, resources, home, alone=False)
+
+
+def load_definitions(
+    studies: str | Path, resources: str | Path | None, home: str | Path | None, alone: bool
+) -> dg.Definitions:
+    """`alone` says that these are all the definitions of their code location, so no source can be an asset."""
     place = Path(studies).absolute()
     settings = Resources.from_file(Path(resources)) if resources else Resources.of_project(place.parent)
     settings = settings.at(Path(home)) if home else settings
@@ -73,6 +81,10 @@ def build_definitions(
             study = Study.from_file(path)
             if study.name in loaded:
                 raise InputError(f"{path}: the name '{study.name}' is taken by {loaded[study.name]}. Rename one.")
+            if alone and isinstance(study.source, AssetSource):
+                raise InputError(
+                    f"{path}: its source is an asset. Use build_definitions in that asset's code location."
+                )
             definitions.append(study_definitions(Deployment(study, settings)))
             loaded[study.name] = path
         except InputError as error:

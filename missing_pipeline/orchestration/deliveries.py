@@ -4,38 +4,36 @@ from typing import Any
 
 import dagster as dg
 
-from missing_pipeline.orchestration.assets import define_asset, pipeline_of, versioned
+from missing_pipeline.orchestration.assets import define_asset, versioned
 from missing_pipeline.orchestration.deployment import Deployment
 from missing_pipeline.orchestration.failures import shielded
-from missing_pipeline.orchestration.io_manager import StageResult
-from missing_pipeline.stages.catalogue import STAGES
+from missing_pipeline.orchestration.io_manager import StageResult, Upstream
 from missing_pipeline.study.sources import Publish
 from missing_pipeline.warehouse.publishing import is_published, publish
 
 _SHOWN_IN_DAGSTER = ("forest", "patterns", "profiles", "orders", "tipping")
 
 
-def _delivered(inputs: dict[str, Any], metadata: dict[str, Any]) -> dg.Output[StageResult]:
-    version = inputs["observations"].stored.version
+def _delivered(upstream: Upstream, metadata: dict[str, Any]) -> dg.Output[StageResult]:
+    version = upstream.stored.version
     return versioned(StageResult(version, None), metadata, version.fingerprint)
 
 
 def report_asset(deployment: Deployment) -> dg.AssetsDefinition:
     description = "One self-contained HTML page of the run, with aggregates only."
 
-    @define_asset(deployment, "report", tuple(STAGES), description=description, kinds={"html"})
-    def report(**inputs: Any) -> dg.Output[StageResult]:
+    @define_asset(deployment, "report", "estimates", description=description, kinds={"html"})
+    def report(upstream: Upstream) -> dg.Output[StageResult]:
         # Imported here: loading a code location should not wait for the plotting library.
         from missing_pipeline.report.page import write_report
 
-        stored = inputs["observations"].stored
-        path, plots = shielded(deployment, lambda: write_report(stored, pipeline_of(deployment, inputs)))
+        path, plots = shielded(deployment, lambda: write_report(upstream.stored, upstream.pipeline))
         images = {
             f"{name} plot": dg.MetadataValue.md(f"![{name}]({url})")
             for name, url in plots.items()
             if name in _SHOWN_IN_DAGSTER
         }
-        return _delivered(inputs, {"path": dg.MetadataValue.path(path)} | images)
+        return _delivered(upstream, {"path": dg.MetadataValue.path(path)} | images)
 
     return report
 
@@ -43,18 +41,16 @@ def report_asset(deployment: Deployment) -> dg.AssetsDefinition:
 def published_asset(deployment: Deployment, target: Publish) -> dg.AssetsDefinition:
     description = "The estimates and completed data, written to the study's own database in one transaction."
 
-    @define_asset(
-        deployment, "published", ("observations", "imputations", "estimates"), description=description, kinds={"sql"}
-    )
-    def published(**inputs: Any) -> dg.Output[StageResult]:
-        warehouse, version = deployment.warehouse, inputs["observations"].stored.version
+    @define_asset(deployment, "published", "estimates", description=description, kinds={"sql"})
+    def published(upstream: Upstream) -> dg.Output[StageResult]:
+        warehouse, version = deployment.warehouse, upstream.stored.version
 
         def work() -> bool:
-            pipeline, folder = pipeline_of(deployment, inputs), deployment.study.folder
+            pipeline, folder = upstream.pipeline, deployment.study.folder
             return not is_published(warehouse, version, target) and publish(
                 warehouse, version, pipeline, target, folder
             )
 
-        return _delivered(inputs, {"written": shielded(deployment, work)})
+        return _delivered(upstream, {"written": shielded(deployment, work)})
 
     return published

@@ -2,6 +2,9 @@
 
 import shutil
 import socket
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import dagster as dg
@@ -36,6 +39,20 @@ def dagster_home(home: Path) -> Path:
                     _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
                 draft.rename(folder)
     return folder
+
+
+@contextmanager
+def kept_open(folder: Path, run: str) -> Iterator[None]:
+    """Dagster connects anew for every event, and SQLite flushes its log to disk whenever a file's last connection
+    closes. One idle connection to each file for the length of a run spares hundreds of those flushes."""
+    history = folder / "history"
+    with ExitStack() as stack:
+        # A run history that the user has moved to another database has no such folder.
+        for name in ("runs.db", "runs/index.db", f"runs/{run}.db") if (history / "runs").is_dir() else ():
+            connection = stack.enter_context(closing(sqlite3.connect(history / name, timeout=60)))
+            connection.execute("PRAGMA journal_mode = WAL").fetchall()
+            connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
+        yield
 
 
 def this_process() -> str:

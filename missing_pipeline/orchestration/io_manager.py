@@ -1,6 +1,5 @@
 """The DuckDB IO manager: each stage in one transaction, by column name, with cuts bound as parameters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import dagster as dg
@@ -8,10 +7,11 @@ import dagster as dg
 from missing_pipeline.errors import InputError
 from missing_pipeline.orchestration.deployment import Deployment
 from missing_pipeline.orchestration.failures import shielded
-from missing_pipeline.stages.pipeline import Output, Pipeline, ingest_output
+from missing_pipeline.stages.catalogue import STAGES
+from missing_pipeline.stages.pipeline import Output, Pipeline, given, ingest_output
 from missing_pipeline.warehouse.cuts import stored_snapshot
 from missing_pipeline.warehouse.fingerprints import run_fingerprint
-from missing_pipeline.warehouse.reading import Stored
+from missing_pipeline.warehouse.reading import Stored, keeper
 from missing_pipeline.warehouse.versions import Version, attempted, matching, versions
 from missing_pipeline.warehouse.writing import Draft, join_version, open_version, store_stage
 
@@ -25,11 +25,11 @@ class StageResult:
 
 
 @dataclass(frozen=True)
-class StoredStage:
-    """What a downstream asset is given: the run's version, and how to load the stage if it needs to."""
+class Upstream:
+    """What an asset is given: the run's version, and a pipeline that loads any earlier stage on first use."""
 
     stored: Stored
-    load: Callable[[Pipeline], Output]
+    pipeline: Pipeline
 
 
 class WarehouseIOManager(dg.IOManager):
@@ -59,11 +59,13 @@ class WarehouseIOManager(dg.IOManager):
             join_version(warehouse, obj.version, run)
         return obj.version
 
-    def load_input(self, context: dg.InputContext) -> StoredStage:
+    def load_input(self, context: dg.InputContext) -> Upstream:
         stage, cut, run = context.asset_key.path[-1], context.partition_key, context.step_context.run_id
         self._version = self._version or shielded(self._deployment, lambda: self._find(str(cut), run))
         stored = Stored(self._deployment.warehouse, self._version)
-        return StoredStage(stored, (lambda _: self._held[stage]) if stage in self._held else stored.loader(stage))
+        earlier = list(STAGES)[: list(STAGES).index(stage) + 1]
+        supplied = {name: given(self._held[name]) if name in self._held else stored.loader(name) for name in earlier}
+        return Upstream(stored, Pipeline(self._deployment.study, supplied, keeper(stored.warehouse)))
 
     def _find(self, cut: str, run: str) -> Version:
         """The run's version. A run that starts after ingest takes the cut's stored data and today's settings."""

@@ -1,6 +1,7 @@
 """Materialising a study's assets in this process, as the command line does."""
 
 import sqlite3
+import uuid
 
 import dagster as dg
 import sqlalchemy.exc
@@ -8,7 +9,13 @@ import sqlalchemy.exc
 from missing_pipeline.errors import InputError, WarehouseError
 from missing_pipeline.orchestration.definitions import study_definitions
 from missing_pipeline.orchestration.deployment import Deployment, Terminal
-from missing_pipeline.orchestration.instance import PROCESS_TAG, dagster_home, fail_abandoned_runs, this_process
+from missing_pipeline.orchestration.instance import (
+    PROCESS_TAG,
+    dagster_home,
+    fail_abandoned_runs,
+    kept_open,
+    this_process,
+)
 from missing_pipeline.study.resources import Resources
 from missing_pipeline.warehouse.versions import Version, attempted
 
@@ -24,11 +31,12 @@ def materialise(terminal: Terminal, resources: Resources) -> Version:
     except dg.DagsterInvalidDefinitionError as error:
         raise InputError(f"The study '{deployment.study.name}' cannot be scheduled: {error}") from None
     try:
-        with dg.DagsterInstance.from_config(str(dagster_home(resources.home))) as instance:
+        folder, run = dagster_home(resources.home), str(uuid.uuid4())
+        with dg.DagsterInstance.from_config(str(folder)) as instance, kept_open(folder, run):
             fail_abandoned_runs(instance)
             instance.add_dynamic_partitions(str(deployment.cuts.name), [cut])
             result = job.execute_in_process(
-                _QUIET, instance, cut, raise_on_error=False, tags={PROCESS_TAG: this_process()}
+                _QUIET, instance, cut, raise_on_error=False, run_id=run, tags={PROCESS_TAG: this_process()}
             )
     except (OSError, sqlite3.Error, sqlalchemy.exc.DBAPIError, dg.DagsterError) as error:
         reason = str(getattr(error, "orig", error)).splitlines()[0]

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from missing_pipeline.report.wording import ASSUMED, assumed
 from missing_pipeline.stages.analysis.stage import BY_EVENT, analyses_of, follows_events
 from missing_pipeline.stages.guard import Tables
-from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
 from missing_pipeline.study.analysis import Analysis
 from missing_pipeline.study.covariate_methods import LEAST_SQUARES
 from missing_pipeline.study.study import Study
@@ -84,9 +86,10 @@ def _imputation(trial: Trial, study: Study, tables: Tables) -> Iterator[str]:
     if changes := ["moved to within their bounds"] * bool(settings.bounds) + ["rounded"] * bool(settings.rounding):
         yield f"Imputed values were {_listed(changes)}."
     if trial.events:
-        counts = tables["events"]["assumption"].value_counts().items()
-        stated = _listed([f"{ASSUMED[str(name)]} for {count:,}" for name, count in counts])
-        yield f"{len(tables['events']):,} subjects had an intercurrent event{f', with {stated}' * bool(stated)}."
+        counts = zip(ASSUMPTIONS, np.bincount(trial.events.assumption + 1)[1:], strict=False)
+        stated = _listed([f"{ASSUMED[name]} for {count:,}" for name, count in counts if count])
+        affected = (trial.events.visit < panel.visits).sum()
+        yield f"{affected:,} subjects had an intercurrent event{f', with {stated}' * bool(stated)}."
 
 
 def _analysis(analysis: Analysis, trial: Trial) -> str:

@@ -16,10 +16,13 @@ from missing_pipeline.report import data_plots, drawing, result_plots, tables, w
 from missing_pipeline.report.location import report_path
 from missing_pipeline.report.methods import methods_paragraph
 from missing_pipeline.sources.labels import natural_key
+from missing_pipeline.stages.catalogue import STAGE_OF
+from missing_pipeline.stages.guard import Tables
 from missing_pipeline.stages.pipeline import Pipeline
 from missing_pipeline.warehouse.reading import Stored
 
 _MOST_TIPPING_MAPS = 12
+_SHOWN = ("patterns", "mechanism", "order_selection", "convergence", "estimates", "tipping_points", "joint_tests")
 
 
 def write_report(stored: Stored, pipeline: Pipeline) -> tuple[Path, dict[str, str]]:
@@ -55,9 +58,11 @@ def _across_cuts(stored: Stored, main: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def _plots(stored: Stored, pipeline: Pipeline, main: pd.DataFrame) -> tuple[dict[str, str], list[dict[str, Any]]]:
-    trial, orders, cuts = pipeline.trial, stored["order_selection"], _across_cuts(stored, main)
-    plots = {"forest": result_plots.forest(main), "patterns": data_plots.pattern_map(trial, stored["patterns"])}
+def _plots(
+    stored: Stored, pipeline: Pipeline, found: Tables, main: pd.DataFrame
+) -> tuple[dict[str, str], list[dict[str, Any]]]:
+    trial, orders, cuts = pipeline.trial, found["order_selection"], _across_cuts(stored, main)
+    plots = {"forest": result_plots.forest(main), "patterns": data_plots.pattern_map(trial, found["patterns"])}
     if trial.panel.visits:
         plots["dropout"] = data_plots.dropout_curves(trial)
         if not trial.panel.levels[-1]:
@@ -68,7 +73,7 @@ def _plots(stored: Stored, pipeline: Pipeline, main: pd.DataFrame) -> tuple[dict
         plots["cuts"] = result_plots.across_cuts(cuts)
     maps: list[dict[str, Any]] = []
     analyses = {analysis.name: analysis for analysis in pipeline.study.analyses}
-    for (analysis, term), points in list(stored["tipping_points"].groupby(["analysis", "term"], sort=False))[
+    for (analysis, term), points in list(found["tipping_points"].groupby(["analysis", "term"], sort=False))[
         :_MOST_TIPPING_MAPS
     ]:
         plots[name := f"tipping{len(maps) or ''}"] = result_plots.tipping(points, analyses[str(analysis)])
@@ -79,9 +84,10 @@ def _plots(stored: Stored, pipeline: Pipeline, main: pd.DataFrame) -> tuple[dict
 
 
 def render(stored: Stored, pipeline: Pipeline) -> str:
-    trial, version, main = pipeline.trial, stored.version, wording.main_rows(stored["estimates"])
+    found = {table: pipeline.output(STAGE_OF[table]).tables[table] for table in _SHOWN}
+    trial, version, main = pipeline.trial, stored.version, wording.main_rows(found["estimates"])
     with drawing.styled():
-        plots, maps = _plots(stored, pipeline, main)
+        plots, maps = _plots(stored, pipeline, found, main)
     with stored.warehouse.reading() as connection:
         query = "SELECT name, sha256 FROM store.sources WHERE study = ? AND cut = ? AND version = ? ORDER BY role"
         sources = connection.execute(query, version.key).fetchall()
@@ -91,18 +97,18 @@ def render(stored: Stored, pipeline: Pipeline) -> str:
         sources=sources,
         settings=json.dumps(version.settings, ensure_ascii=False),
         headline=wording.headline(main),
-        has_comparator=stored["estimates"]["comparator"].any(),
+        has_comparator=found["estimates"]["comparator"].any(),
         warnings=list(dict.fromkeys(warning.text for stage in stored.warnings().values() for warning in stage)),
         plots=plots,
         maps=maps,
         most_patterns=data_plots.MOST_PATTERNS,
         fewest=data_plots.FEWEST,
-        overall=stored["mechanism"]["conclusion"].iloc[-1],
-        methods=methods_paragraph(trial, pipeline.study, stored),
+        overall=found["mechanism"]["conclusion"].iloc[-1],
+        methods=methods_paragraph(trial, pipeline.study, found),
         flow=tables.subject_flow(trial),
-        estimates=tables.estimates(stored["estimates"]),
-        joint_tests=tables.joint_tests(stored["joint_tests"]),
-        mechanism=tables.mechanism(stored["mechanism"]),
-        orders=tables.orders(stored["order_selection"]),
-        convergence=tables.convergence(stored["convergence"]),
+        estimates=tables.estimates(found["estimates"]),
+        joint_tests=tables.joint_tests(found["joint_tests"]),
+        mechanism=tables.mechanism(found["mechanism"]),
+        orders=tables.orders(found["order_selection"]),
+        convergence=tables.convergence(found["convergence"]),
     )

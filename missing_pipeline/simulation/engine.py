@@ -10,7 +10,7 @@ import pandas as pd
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.stages.analysis.stage import analyses_of, pool_analyses
-from missing_pipeline.stages.pipeline import Output, Pipeline
+from missing_pipeline.stages.pipeline import Output, Pipeline, given
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.execution import Executor, blocks, executor, running_on, stream
 from missing_pipeline.study.study import Study
@@ -38,7 +38,7 @@ def replicates_of(task: Callable[[np.random.Generator], T], count: int, seed: in
 def pipeline_on(trial: Trial, study: Study, random: np.random.Generator) -> Pipeline:
     imputation = study.imputation.model_copy(update={"seed": int(random.integers(2**63))})
     return Pipeline(
-        study.model_copy(update={"imputation": imputation}), {"observations": lambda _: Output({}, trial=trial)}
+        study.model_copy(update={"imputation": imputation}), {"observations": given(Output({}, trial=trial))}
     )
 
 

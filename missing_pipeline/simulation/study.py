@@ -13,7 +13,7 @@ from missing_pipeline.simulation.engine import Key, Row
 from missing_pipeline.simulation.missingness import Missingness, Process
 from missing_pipeline.simulation.population import Population
 from missing_pipeline.stages.analysis.stage import analyses_of, pool_analyses
-from missing_pipeline.stages.pipeline import Output, Pipeline
+from missing_pipeline.stages.pipeline import Output, Pipeline, given
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.execution import stream
 from missing_pipeline.study.analysis import Analysis
@@ -75,7 +75,7 @@ def simulate_study(
 ) -> pd.DataFrame:
     """One row an estimate. The truth is what the analysis would estimate if nothing were missing."""
     study = _simulated(trial, study, m)
-    population = Population(Pipeline(study, {"observations": lambda _: Output({}, trial=trial)}), subjects)
+    population = Population(Pipeline(study, {"observations": given(Output({}, trial=trial))}), subjects)
     missingness, truths = Missingness(trial, process), _truths(population, study, seed)
     tested = truths["kind"].isin(["contrast", "risk_difference"]) & (truths["null_value"] == 0)
     results: dict[bool, list[dict[Key, Row]]] = {True: []}

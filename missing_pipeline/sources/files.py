@@ -78,9 +78,7 @@ def _read_binary(file: SourceFile, kind: str, reading: Reading, wanted: Sequence
 def _from_arrow(table: Any) -> pd.DataFrame:
     flat = [j for j, column in enumerate(table.schema) if not pa.types.is_nested(column.type)]
     # Nullable integers keep a long subject number exact beside an empty cell.
-    frame: pd.DataFrame = table.select(flat).to_pandas(
-        ignore_metadata=True, types_mapper={pa.int64(): pd.Int64Dtype()}.get
-    )
+    frame: pd.DataFrame = table.select(flat).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
     return frame
 
 

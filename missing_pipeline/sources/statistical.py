@@ -29,6 +29,8 @@ def read_statistical(name: str, content: bytes, kind: str, reading: Reading) -> 
             raise InputError(f"{name} is cut short: a transport file is whole 80-byte records. Copy it again.")
         if content.count(b"HEADER RECORD*******MEMB") > 1:
             raise InputError(f"{name} holds several datasets. Export each to a transport file of its own.")
+    if content.startswith(b"<stata_dta>") and not content.rstrip().endswith(b"</stata_dta>"):
+        raise InputError(f"{name} is cut short. Copy it again.")
     try:
         frame, about = _READERS[kind](io.BytesIO(content), encoding=reading.encoding)
     except UnicodeDecodeError:

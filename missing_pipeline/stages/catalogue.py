@@ -30,7 +30,6 @@ WARNINGS = g.schema(
 @dataclass(frozen=True)
 class Stage:
     description: str
-    needs: tuple[str, ...]
     schemas: tuple[pa.DataFrameSchema, ...]
 
     @property
@@ -39,32 +38,25 @@ class Stage:
 
 
 STAGES = {
-    "observations": Stage(
-        "Reads a data cut, validates it and keeps a snapshot.", (), (OBSERVATIONS, VARIABLES, EVENTS)
-    ),
+    "observations": Stage("Reads a data cut, validates it and keeps a snapshot.", (OBSERVATIONS, VARIABLES, EVENTS)),
     "patterns": Stage(
         "Profiles the missing patterns: dropout, gaps and visits not yet due.",
-        ("observations",),
         (PATTERNS, MISSINGNESS, PAIRS),
     ),
     "mechanism": Stage(
         "Tests whether missingness is related to what was observed.",
-        ("observations", "patterns"),
         (MECHANISM, DROPOUT_MODEL, DROPOUT_COMPARISON),
     ),
     "order_selection": Stage(
         "Fits every order of ante-dependence by maximum likelihood, and picks one.",
-        ("observations", "mechanism"),
         (ORDER_SELECTION,),
     ),
     "imputations": Stage(
         "Draws the missing values m times under the chosen order.",
-        ("observations", "order_selection"),
         (IMPUTATIONS, PARAMETER_DRAWS, CONVERGENCE),
     ),
     "estimates": Stage(
         "Fits each analysis to every completed dataset and pools by Rubin's rules.",
-        ("observations", "order_selection", "imputations"),
         (ESTIMATES, TIPPING_POINTS, JOINT_TESTS),
     ),
 }

@@ -34,6 +34,11 @@ def ingest_output(inputs: Inputs, study: Study, cut: str | None) -> Output:
     return Output(ingested.tables, warnings, ingested.trial)
 
 
+def given(output: Output) -> Callable[["Pipeline"], Output]:
+    """Supplies an output that is at hand."""
+    return lambda _: output
+
+
 class Pipeline:
     """`supplied` gives some stages' outputs, and must give that of `observations`.
 

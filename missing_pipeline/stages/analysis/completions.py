@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from missing_pipeline.errors import InputError
+from missing_pipeline.stages.analysis.congeniality import widened_order
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.delta import shift_of
@@ -20,7 +21,7 @@ class Completions:
     """Iterates over batches, any number of times.
 
     The study's imputations are reused, and only the values after dropout redrawn, unless the analysis changes
-    the method or the data that the model is fitted to. Its own imputations then follow from the same seed.
+    the method, the order or the data that the model is fitted to. Its own imputations then follow from the same seed.
     """
 
     def __init__(self, context: Context, analysis: Analysis) -> None:
@@ -30,8 +31,9 @@ class Completions:
         self.plan = plan = base.plan if plain else Plan.of(trial, analysis.assume, analysis.events)
         self.method = method_for(plan.fitted, analysis.method or study.imputation.method)
         self._assumptions = None
-        if self.method != base.method or not (plain or plan.extends(base.plan)):
-            base = impute(trial, study, context.order, base.m, context.keep, plan, self.method)
+        wide = widened_order(context, analysis, self.method, plan.fitted)
+        if wide or self.method != base.method or not (plain or plan.extends(base.plan)):
+            base = impute(trial, study, lambda: wide or context.order(), base.m, context.keep, plan, self.method)
         elif (further := np.where(base.plan.assumption == MAR, plan.assumption, MAR)).any():
             if self.method not in JOINT:
                 raise InputError(

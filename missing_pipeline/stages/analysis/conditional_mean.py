@@ -112,7 +112,7 @@ def analyse_conditional_means(context: Context, analysis: Analysis) -> Findings:
     if analysis.resampling == "jackknife" and context.trial.panel.subjects > _MOST_JACKKNIFE:
         raise InputError(f"the jackknife is limited to {_MOST_JACKKNIFE:,} subjects. Use resampling: bootstrap.")
     procedure = _Procedure(context, analysis)
-    warn_of_gaps_in_model(context, analysis, "antedependence")
+    warn_of_gaps_in_model(context, analysis)
     for regression in procedure.regressions:
         with fitting(regression.target):
             _check_linear(analysis, regression.target, procedure.whole)

@@ -2,17 +2,23 @@
 
 from itertools import product
 
+import numpy as np
+
 from missing_pipeline import notices
 from missing_pipeline.formula.parse import Term, term_name
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.datasets import ARM, EXTRA, Names
 from missing_pipeline.stages.analysis.targets import formula_of, visits_of
+from missing_pipeline.stages.order_selection import OrderChoice, fixed_order
+from missing_pipeline.stats.model import Model
+from missing_pipeline.stats.orders import fit_order
+from missing_pipeline.stats.panel import Panel
 from missing_pipeline.study.analysis import Analysis
 
 _EFFECT = "Imputed values ignore it, which pulls its estimate towards zero"
 
 
-def warn_of_gaps_in_model(context: Context, analysis: Analysis, method: str) -> None:
+def warn_of_gaps_in_model(context: Context, analysis: Analysis) -> None:
     names, trial = context.names, context.trial
     formula, by_arm = formula_of(analysis, names), context.study.imputation.covariance == "by_arm"
 
@@ -33,18 +39,37 @@ def warn_of_gaps_in_model(context: Context, analysis: Analysis, method: str) -> 
         warn(f"the curve of 's({smooth.text})'", "Add the square of its variable to the data, under `auxiliary`.")
     if analysis.subgroups and len(trial.panel.arms) > 1 and not by_arm:
         warn("the interaction of the arm with its subgroups", "Set covariance: by_arm.")
-    if method in ("antedependence", "zhang") and analysis.formula:
-        first = trial.panel.first_visit
-        for visit, late, early in product(visits_of(analysis, names), formula.response.names, formula.predictors):
-            late_place, early_place = names.place(late, visit), names.place(early, visit)
-            if min(late_place, early_place) >= first and trial.baseline not in (late_place, early_place):
-                lags = context.order().likeliest[max(late_place, early_place) - first]
-                if abs(late_place - early_place) > lags:
-                    notices.warn(
-                        f"Analysis '{analysis.name}' relates '{late}' to '{early}', which are further apart than the "
-                        f"imputation model's order of {lags}. Their association is imputed only through the visits "
-                        "between them. Set order: unstructured if it is of interest."
-                    )
+
+
+def widened_order(context: Context, analysis: Analysis, method: str, fitted: Panel) -> OrderChoice | None:
+    """The order for an analysis that regresses one visit on another beyond the reach of the study's, or None.
+
+    A criterion drops a weak distant lag, and imputing without it biases that very slope: in simulation its interval
+    covered too rarely. So an order that was chosen from the data is widened, and one that was fixed gets a warning.
+    """
+    names, trial, first = context.names, context.trial, fitted.first_visit
+    if (formula := analysis.parsed) is None:
+        return None
+    needed = np.zeros(fitted.visits, dtype=np.intp)
+    for visit, response, predictor in product(visits_of(analysis, names), formula.response.names, formula.predictors):
+        early, late = sorted(names.place(name, visit) for name in (response, predictor))
+        if early >= first and early != trial.baseline:
+            span = slice(early - first, late - first + 1)
+            needed[span] = np.maximum(needed[span], np.arange(late - early + 1))
+    if not (needed.any() and fitted.cells and method in ("antedependence", "zhang")):
+        return None
+    chosen = context.order()
+    wide = OrderChoice(tuple(tuple(np.maximum(lags, needed).tolist()) for lags in chosen.orders), chosen.weights)
+    if wide == chosen:
+        return None
+    model = Model.of(fitted.with_commonest_categories(), context.study.imputation.covariance == "by_arm")
+    about = f"Analysis '{analysis.name}' relates visits that are further apart than the imputation model's order"
+    if fixed_order(trial, context.study) or fit_order(model, max(wide.orders, key=sum)).reasons:
+        notices.warn(f"{about}, so their association is imputed only through the visits between, and may be biased.")
+        return None
+    lags = ", ".join(map(str, wide.likeliest))
+    notices.warn(f"{about}, so it has its own imputations, with these lags by visit: {lags}.")
+    return wide
 
 
 def _is_curved(term: Term, names: Names) -> bool:

@@ -108,7 +108,7 @@ def pool_batches(
 def analyse_imputed(context: Context, analysis: Analysis) -> Findings:
     completions = Completions(context, analysis)
     if completions.plan.panel.cells:
-        warn_of_gaps_in_model(context, analysis, completions.method)
+        warn_of_gaps_in_model(context, analysis)
     targets = targets_of(analysis, context.names)
     regressions, findings = pool_batches(analysis, targets, completions, completions.m, completions.method)
     if analysis.tipping_point:

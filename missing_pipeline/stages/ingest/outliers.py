@@ -30,7 +30,8 @@ def warn_of_wild_values(table: Table, column: str, values: Floats, low: float, h
             wild = distance >= ordered[1:][breaks][0]
     for extreme in {low, high} & set(_USUAL_CODES):
         coded = values == extreme
-        if np.nanmin(np.abs(values[~coded] - extreme)) > max(2 * spread, 2):
+        only_negative = extreme < 0 <= np.nanmin(values[~coded])
+        if only_negative or np.nanmin(np.abs(values[~coded] - extreme)) > max(2 * spread, 2):
             wild |= coded
     if wild.any():
         problem = table.locate(
