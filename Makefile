@@ -2,14 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint wheel-check dev bench validation
+.PHONY: demo test test-processes lint wheel-check dev bench validation
 
 demo: $(INSTALLED)
 	$(BIN)/missing-pipeline demo
 
 # One BLAS thread a worker: the matrices are small, and the workers already fill the cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+	$(PYTEST) -m 'not processes'
+
+test-processes: $(INSTALLED)
+	$(PYTEST) -m processes
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -32,4 +37,5 @@ validation: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -q missing_pipeline
 	touch $@

@@ -1,6 +1,7 @@
 """The command line, in this process or in its own."""
 
 import io
+import socket
 import subprocess
 import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
@@ -15,6 +16,11 @@ from missing_pipeline.cli.main import main
 from tests.trials import simulate, study_of
 
 PROGRAM = [sys.executable, "-m", "missing_pipeline"]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 @dataclass
@@ -74,7 +80,9 @@ class Project:
 
     def start(self, command, *arguments, **options):
         command = [*PROGRAM, command, self.study, *map(str, arguments)]
-        return subprocess.Popen(command, cwd=self.folder, text=True, stdout=-1, stderr=-1, **options)
+        return subprocess.Popen(
+            command, cwd=self.folder, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+        )
 
     def sql(self, query, *parameters, write=False):
         with duckdb.connect(self.home / "warehouse.duckdb", read_only=not write) as connection:

@@ -107,7 +107,7 @@ def test_pooled_analyses_equal_statsmodels_on_each_dataset():
     results = analyze(frame, *analyses)
     theirs = pd.concat(
         [
-            results.pool(lambda data: smf.ols("v3 ~ v1 + base", data).fit()),
+            results.pool(lambda data: smf.ols("v3 ~ v1 + base", data).fit(), analysis="linear"),
             results.pool(lambda data: smf.logit("I(1 * (v3 > v1)) ~ base", data).fit(disp=0), analysis="logistic"),
         ]
     )

@@ -13,8 +13,7 @@ from missing_pipeline import notices
 from missing_pipeline.cluster import computing_on
 from missing_pipeline.errors import WarehouseError
 from missing_pipeline.study.resources import Resources
-from tests.commands import Project
-from tests.test_daemon import free_port
+from tests.commands import Project, free_port
 from tests.trials import simulate, study_of
 
 

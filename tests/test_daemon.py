@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import time
 import urllib.request
@@ -11,18 +10,16 @@ from contextlib import contextmanager, suppress
 
 import dagster as dg
 import psutil
+import pytest
 
-from tests.commands import PROGRAM, Project
+from tests.commands import PROGRAM, Project, free_port
+
+pytestmark = pytest.mark.processes
 
 RELOAD = 'mutation { reloadRepositoryLocation(repositoryLocationName: "missing_pipeline.definitions") { __typename } }'
 BACKFILL = """mutation { launchPartitionBackfill(backfillParams: {partitionNames: ["a", "b"], fromFailure: false,
   selector: {partitionSetName: "missing_pipeline_trial_partition_set", repositorySelector:
   {repositoryName: "__repository__", repositoryLocationName: "missing_pipeline.definitions"}}}) { __typename } }"""
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def wait_for(condition, seconds=240):

@@ -178,8 +178,9 @@ class Ticks:
         self.defs, self.instance, self.cursor, self.keys = defs, instance, None, set()
 
     def __call__(self):
-        context = dg.build_sensor_context(self.instance, self.cursor, definitions=self.defs)
-        with dg.partition_loading_context(dynamic_partitions_store=self.instance):
+        with dg.build_sensor_context(
+            instance_ref=self.instance.get_ref(), cursor=self.cursor, definitions=self.defs
+        ) as context:
             result = self.defs.resolve_sensor_def(f"{JOB}_sensor").evaluate_tick(context)
         self.cursor = result.cursor
         keys = {request.run_key for request in result.run_requests}

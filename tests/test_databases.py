@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 import sqlalchemy as sa
 
-from tests.commands import Project
-from tests.test_daemon import free_port
+from tests.commands import Project, free_port
 
 ODD = 'scores "x"; --'
 TARGET = {"estimates": "results %s; x", "completed": "completed"}

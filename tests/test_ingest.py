@@ -110,13 +110,13 @@ def test_missing_codes_ranges_and_wild_values(pmdd, pmdd_study):
 
 def test_all_problems_are_listed_at_once():
     long = to_long(simulate()).astype({"y": object})
-    long.loc[3, "y"], long.loc[4, "base"], long.loc[200, "arm"] = "<5", np.inf, "X"
+    long.loc[3, "y"], long.loc[4, "base"], long.loc[200, "arm"] = "<7", np.inf, "X"
     with pytest.raises(mp.InputError) as error:
         analyze(pd.concat([long, long.iloc[[7]]]), **LONG)
     for phrase in ("row 4, column 'y': this is not a number", "infinite", "belongs to one arm", "several rows"):
         assert phrase in str(error.value)
-    assert "<5" in str(error.value)
-    assert "<5" not in error.value.public
+    assert "<7" in str(error.value)
+    assert "<7" not in error.value.public
 
 
 def awkward():

@@ -13,6 +13,8 @@ import pytest
 from tests.commands import Project
 from tests.trials import simulate
 
+pytestmark = pytest.mark.processes
+
 
 def test_eight_simultaneous_runs_on_a_new_home(tmp_path):
     project = Project(tmp_path, None, {}, source="cuts/{cut}.csv")
@@ -32,7 +34,9 @@ def test_another_program_is_waited_for_and_then_named(tmp_path):
     script = (
         "import duckdb, sys; c = duckdb.connect(sys.argv[1]); print(flush=True); input(); __import__('time').sleep(1)"
     )
-    holder = subprocess.Popen([sys.executable, "-c", script, project.home / "warehouse.duckdb"], stdin=-1, stdout=-1)
+    holder = subprocess.Popen(
+        [sys.executable, "-c", script, project.home / "warehouse.duckdb"], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    )
     holder.stdout.readline()
     project.resources(lock_timeout=0.5)
     outcome = project.call("run")

@@ -2,13 +2,14 @@
 
 import re
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import duckdb
 
 from missing_pipeline.errors import WarehouseError
-from missing_pipeline.sources.connection import NO_EXTENSIONS
+from missing_pipeline.sources.connection import NO_EXTENSIONS, identifier
 
 _LOCKED = re.compile(r"(?i)could not set lock|conflicting lock|used by another process|already open in")
 _IN_THIS_PROCESS = re.compile(r"different configuration|already attached")
@@ -42,6 +43,22 @@ def open_duckdb(path: Path, read_only: bool, patience: float, **config: Any) -> 
             # Its progress bar would write to standard output, where the tables go.
             connection.execute("SET enable_progress_bar = false")
             return connection
+
+
+def append_by_name(
+    connection: duckdb.DuckDBPyConnection, table: str, arrow_rows_to_append: Any, constants: Mapping[str, object]
+) -> None:
+    """Add an Arrow table's rows, with these constant columns bound as parameters, to `table`, which is SQL text.
+
+    DuckDB finds the rows among this function's variables, by name. Registering them as a view would keep every part
+    in memory until the transaction ends.
+    """
+    columns = ", ".join(map(identifier, arrow_rows_to_append.column_names))
+    named = "".join(f"{identifier(name)}, " for name in constants)
+    statement = (
+        f"INSERT INTO {table} ({named}{columns}) SELECT {'?, ' * len(constants)}{columns} FROM arrow_rows_to_append"
+    )
+    connection.execute(statement, list(constants.values())).fetchall()
 
 
 def _holder(message: str) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.sources.connection import duckdb_path, identifier, qualified, sql_connection
-from missing_pipeline.sources.duckdb_file import open_duckdb
+from missing_pipeline.sources.duckdb_file import append_by_name, open_duckdb
 from missing_pipeline.stages.catalogue import SCHEMAS
 from missing_pipeline.stages.completed import completed_cells
 from missing_pipeline.stages.guard import sql_type
@@ -79,13 +79,12 @@ def _to_duckdb(path: Path, target: Publish, tables: list[_Table], version: Versi
         try:
             connection.begin()
             for table in tables:
-                name, columns = qualified(target, table.name), ", ".join(map(identifier, table.types))
+                name = qualified(target, table.name)
                 definition = ", ".join(f"{identifier(column)} {kind}" for column, kind in table.types.items())
                 connection.execute(f"CREATE TABLE IF NOT EXISTS {name} ({definition})")
                 connection.execute(f"DELETE FROM {name} WHERE study = ? AND cut = ?", version.key[:2])
                 for part in table.parts():
-                    connection.register("incoming rows", part)
-                    connection.execute(f'INSERT INTO {name} ({columns}) SELECT {columns} FROM "incoming rows"')
+                    append_by_name(connection, name, part, {})
             connection.commit()
             return
         except duckdb.Error as error:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from missing_pipeline.sources.connection import identifier
+from missing_pipeline.sources.duckdb_file import append_by_name
 from missing_pipeline.sources.snapshot import Snapshot, snapshot_hash
 from missing_pipeline.stages.catalogue import STAGES, warnings_table
 from missing_pipeline.stages.pipeline import Output
@@ -19,7 +19,7 @@ from missing_pipeline.warehouse.database import Connection, Warehouse
 from missing_pipeline.warehouse.snapshots import store_snapshot
 from missing_pipeline.warehouse.versions import Version, matching, select_versions
 
-_ROWS_AT_ONCE = 2_000_000
+_ROWS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -137,16 +137,10 @@ def _insert_output(connection: Connection, key: list[str | int], stage: str, out
 
 
 def _insert_rows(connection: Connection, key: list[str | int], name: str, parts: Iterable[pd.DataFrame]) -> None:
-    """By column name, with the key bound as parameters."""
     done = 0
     for part in parts:
         if len(part):
             rows = pa.Table.from_pandas(part, preserve_index=False)
-            connection.register("incoming", rows.append_column("position", [np.arange(done, done + len(part))]))
-            columns = ", ".join(map(identifier, [*part.columns, "position"]))
-            connection.execute(
-                f"INSERT INTO store.{name} (study, cut, version, {columns}) SELECT ?, ?, ?, {columns} FROM incoming",
-                key,
-            )
-            connection.unregister("incoming")
+            rows = rows.append_column("position", [np.arange(done, done + len(part))])
+            append_by_name(connection, f"store.{name}", rows, dict(zip(("study", "cut", "version"), key, strict=True)))
             done += len(part)
