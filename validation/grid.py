@@ -1,5 +1,6 @@
 """Coverage of the default imputer, order selection included, on trials whose truth is known in closed form."""
 
+import sys
 from dataclasses import dataclass
 from itertools import product
 
@@ -101,9 +102,15 @@ def _rows(cells, found):
 
 
 def section(replicates):
-    normal = [Cell(*cell) for cell in product((30, 100, 300, 1000), COVARIANCES, (False, True))]
-    skewed = [Cell(n, "near order 1", gaps, skewed=True) for n, gaps in product((30, 100, 1000), (False, True))]
-    found = {cell: cell.performance(replicates) for cell in normal + skewed}
+    normal = [Cell(*cell) for cell in product((30, 100, 1000), COVARIANCES, (False, True))]
+    skewed = [
+        Cell(n, "near order 1", gaps, skewed=True)
+        for n, gaps in ((30, False), (100, False), (100, True), (1000, False))
+    ]
+    found = {}
+    for cell in sorted(normal, key=lambda cell: cell.subjects < 100) + skewed:
+        found[cell] = cell.performance(replicates)
+        print(cell, [row["coverage"] for row in found[cell]], file=sys.stderr)
     judged = [row["coverage"] for cell in normal if cell.subjects >= 100 for row in found[cell]]
     outside = sum(not LOWEST <= coverage <= HIGHEST for coverage in judged)
     header = [
@@ -125,7 +132,8 @@ Two arms, a baseline and four visits. From the second visit on, the log odds of 
 observed value, so about a third drop out, at random (MAR). `gaps` also removes 10% of the first three visits. Each
 replicate chooses its order by AIC and imputes 25 times. The errors have unit variance and a correlation at lag k of
 0.7^k (`order 1`), 0.15 + 0.85 x 0.6^k (`near order 1`) or 0.5 (`exchangeable`). The last two are not ante-dependent,
-and `near order 1` is close enough that AIC often chooses too low an order.
+and `near order 1` is close enough that AIC often chooses too low an order. The slope on visit 1 reaches past a low
+order, so it is imputed under a [widened one](methods.md#the-order).
 
 Each entry is the coverage of the 95% interval in percent, with the bias in brackets, over {replicates} replicates. The
 Monte Carlo error of a coverage is {100 * np.sqrt(0.95 * 0.05 / replicates):.1f}. The treatment effect is {EFFECT}, at

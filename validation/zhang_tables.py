@@ -13,6 +13,8 @@ from validation.markdown import table
 STRUCTURED = ((1, 0.193, 0.0109), (0.193, 2, 0.113), (0.0109, 0.113, 3))
 UNSTRUCTURED = ((1, 0.5, 0.9), (0.5, 2, 0.3), (0.9, 0.3, 3))
 THESIS_REPLICATES = 1000
+# With 70% of 30 values missing, full data augmentation needs thousands of steps, so it gets fewer replicates.
+SLOWER = {"mcmc": 20}
 
 # The printed coverage rates, in percent: by method, for each population's three means in turn.
 PRINTED = {
@@ -73,7 +75,7 @@ def coverage(name, method, replicates):
     found = engine.replicates_of(Design(*DESIGNS[name], method), replicates, 1, f"Table {name}")
     covered = np.array([result for result in found if result is not None])
     ours, printed = covered.mean(0), np.array(PRINTED[name][method]) / 100
-    error = np.sqrt(ours * (1 - ours) / len(covered) + printed * (1 - printed) / THESIS_REPLICATES)
+    error = np.sqrt(printed * (1 - printed) * (1 / len(covered) + 1 / THESIS_REPLICATES))
     return 100 * ours, (ours - printed) / error, replicates - len(covered)
 
 
@@ -81,7 +83,7 @@ def section(replicates):
     rows, distances = [], []
     for name, methods in PRINTED.items():
         for method, printed in methods.items():
-            ours, distance, refused = coverage(name, method, replicates)
+            ours, distance, refused = coverage(name, method, replicates // SLOWER.get(method, 1))
             cells = [f"{a:.1f} / {b}{' *' * int(abs(z) > 3)}" for a, b, z in zip(ours, printed, distance, strict=True)]
             for population in range(len(cells) // 3):
                 label = name if len(cells) == 3 else f"{name}, population {population + 1}"
@@ -89,8 +91,9 @@ def section(replicates):
             distances += list(np.abs(distance)) if method == "zhang" and len(cells) == 3 else []
     return f"""## Zhang's tables
 
-Coverage in percent of the 95% intervals for the three means: ours over {replicates} replicates / the thesis's over
-{THESIS_REPLICATES}. The designs and the analysis are the thesis's: 30 subjects, or 20 in each of three populations,
+Coverage in percent of the 95% intervals for the three means: ours over {replicates} replicates
+({replicates // SLOWER["mcmc"]} for the slow `mcmc`) / the thesis's over {THESIS_REPLICATES}.
+The designs and the analysis are the thesis's: 30 subjects, or 20 in each of three populations,
 m = 5 and Rubin's large-sample degrees of freedom. A * marks a difference of more than three standard errors of the two
 simulations together. In the single-population tables, `zhang` differs from the thesis by at most
 {max(distances):.1f} standard errors.

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -14,12 +15,18 @@ T = TypeVar("T")
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
+def _call(pickled: bytes) -> Any:
+    function, task = pickle.loads(pickled)
+    return function(*task)
+
+
 class _Processes(Executor):
     def __init__(self, pool: ProcessPoolExecutor) -> None:
         self._pool = pool
 
     def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        return self._pool.map(function, *zip(*tasks, strict=True))
+        # Pickled here, where a failure is raised. In the pool's own thread it would hang the shutdown.
+        return self._pool.map(_call, [pickle.dumps((function, task)) for task in tasks])
 
 
 @contextmanager

@@ -96,7 +96,7 @@ class Pipeline:
 
             m = self.study.imputation.m
             imputations = impute_enough(self.context, draw) if m == "auto" else draw(m)
-            return Output(imputations.tables, imputations=imputations)
+            return Output(imputations.tables(), imputations=imputations)
         functions: dict[str, Callable[[], Tables]] = {
             "patterns": lambda: profile_patterns(self.trial),
             "mechanism": lambda: check_mechanism(self.trial, self.study),

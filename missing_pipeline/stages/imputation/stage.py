@@ -33,7 +33,10 @@ MOST_VALUES = 5_000_000_000
 
 @dataclass(frozen=True)
 class Imputations:
-    """Blocks (b, cells) of values for the missing cells of `plan.panel`, on the data's scale."""
+    """Blocks (b, cells) of values for the missing cells of `plan.panel`, on the data's scale.
+
+    `tables` builds the stage's other tables, which only the study's own imputations have a use for.
+    """
 
     trial: Trial
     plan: Plan
@@ -42,7 +45,7 @@ class Imputations:
     m: int
     blocks: Iterable[Floats]
     parameters: Sequence[Parameters]
-    tables: g.Tables
+    tables: Callable[[], g.Tables]
 
     def rows(self) -> Iterator[pd.DataFrame]:
         """The table `imputations`, a block at a time."""
@@ -93,12 +96,16 @@ def impute(
         raise InputError(f"The method {method} ignores detection limits. Use {', '.join(JOINT)} or chained.")
     try:
         draws = _draw(trial, study, scale.fitted, method, order, m)
-        parameters = parameter_table(draws.parameters, model_terms(study, scale.fitted), trial.panel.arms)
         kept = keep(_finished(trial, study, plan, scale, draws, m))
     except FitError as error:
         raise InputError(f"The method {method} cannot impute these data: {error}. Simplify the model.") from None
     summary = {"method": method, "m": m, "cells": plan.panel.cells, "transform": scale.describe()}
-    tables = {"parameter_draws": parameters, "convergence": _convergence_table(draws, summary)}
+    _warn_unless_converged(draws)
+
+    def tables() -> g.Tables:
+        parameters = parameter_table(draws.parameters, model_terms(study, scale.fitted), trial.panel.arms)
+        return {"parameter_draws": parameters, "convergence": _convergence_table(draws, summary)}
+
     return Imputations(trial, plan, scale, method, m, kept, draws.parameters, tables)
 
 
@@ -107,7 +114,7 @@ def restore_imputations(trial: Trial, study: Study, tables: g.Tables, values: It
     plan, summary = Plan.of(trial), tables["convergence"].iloc[0]
     scale = Scale(trial, study.imputation, plan.fitted)
     parameters = restore_parameters(tables["parameter_draws"], len(model_terms(study, scale.fitted)))
-    return Imputations(trial, plan, scale, summary["method"], int(summary["m"]), values, parameters, tables)
+    return Imputations(trial, plan, scale, summary["method"], int(summary["m"]), values, parameters, lambda: tables)
 
 
 def _draw(trial: Trial, study: Study, panel: Panel, method: str, order: Callable[[], OrderChoice], m: int) -> Draws:
@@ -170,13 +177,16 @@ def _finished(trial: Trial, study: Study, plan: Plan, scale: Scale, draws: Draws
         )
 
 
-def _convergence_table(draws: Draws, summary: dict[str, object]) -> pd.DataFrame:
+def _warn_unless_converged(draws: Draws) -> None:
     for run in draws.convergence.values():
         if not run.converged:
             notices.warn(
                 f"The imputation chains have not converged after {run.warm_up} steps (R-hat {run.r_hat:.2f}, effective "
                 f"sample size {run.effective_draws:.0f}). Do not rely on these imputations: simplify the model."
             )
+
+
+def _convergence_table(draws: Draws, summary: dict[str, object]) -> pd.DataFrame:
     rows = [
         summary | asdict(run) | {"arm": arm or None, "converged": run.converged}
         for arm, run in draws.convergence.items()

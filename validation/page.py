@@ -1,0 +1,44 @@
+"""Regenerates docs/validation.md: `python -m validation.page [SECTION ...]`. Other sections are kept as they are."""
+
+import re
+import sys
+from pathlib import Path
+
+from missing_pipeline.simulation.processes import local_workers
+from validation import grid, little_table, references, zhang_tables
+
+ROOT = Path(__file__).parent.parent
+PAGE, SHARED = ROOT / "docs" / "validation.md", ROOT.parent / "shared"
+REPLICATES = 2000
+
+INTRODUCTION = """# Validation
+
+`make validation` computes every figure on this page, from fixed seeds. It takes about an hour on two cores.
+`python -m validation.page references` renews one section; the others are `grid`, `zhang` and `little`.
+`missing-pipeline simulate` asks the same questions of [your own trial](simulation.md).
+"""
+SECTIONS = {
+    "references": lambda: references.section(SHARED),
+    "grid": lambda: grid.section(REPLICATES),
+    "zhang": lambda: zhang_tables.section(REPLICATES),
+    "little": lambda: little_table.section(REPLICATES),
+}
+
+
+def main():
+    chosen = sys.argv[1:] or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        sys.exit(f"There is no section {', '.join(unknown)}. The sections are: {', '.join(SECTIONS)}.")
+    if "references" in chosen and not SHARED.is_dir():
+        print("The section `references` is kept as it is: its data, in ../shared, are absent.", file=sys.stderr)
+        chosen.remove("references")
+    texts = dict(re.findall(r"(?s)<!-- (\w+) -->\n(.*?)(?=\n<!-- |\Z)", PAGE.read_text() if PAGE.exists() else ""))
+    for name in chosen:
+        with local_workers(None if name in ("grid", "zhang") else 1):
+            texts[name] = SECTIONS[name]().strip() + "\n"
+        parts = (f"<!-- {name} -->\n{texts[name]}" for name in SECTIONS if name in texts)
+        PAGE.write_text("\n".join([INTRODUCTION, *parts]))
+
+
+if __name__ == "__main__":
+    main()
