@@ -143,6 +143,8 @@ def awkward():
     yield frame, {"covariates": ["sexx"]}, "no column 'sexx', which `covariates` names. Did you mean 'sex'?"
     yield frame, {"categorical": ["sexx"]}, "`categorical` names 'sexx'"
     yield simulate(300).assign(x=[f"s{n}" for n in range(300)]), {"covariates": ["x"]}, "the limit is 250"
+    sites = {name: [f"s{n % 200}" for n in range(600)] for name in "xyz"}
+    yield simulate(600).assign(**sites), {"covariates": list(sites)}, "The limits are 500 columns"
     yield frame.iloc[:0], {}, "no rows of data"
     yield frame.assign(v1=frame["v1"].mask(frame["v3"].notna())), {"imputation": {"order": 2}}, "never observed with"
 

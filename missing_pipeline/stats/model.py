@@ -7,12 +7,16 @@ from typing import cast
 
 import numpy as np
 
+from missing_pipeline.errors import InputError
 from missing_pipeline.stats.arrays import Floats, Integers, Mask
 from missing_pipeline.stats.chain import predictor_mask
 from missing_pipeline.stats.chain_fit import Likelihood
 from missing_pipeline.stats.execution import SHARD, blocks, executor
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.patterns import CrossProducts, Patterns, group_patterns, pattern_sums
+
+_MOST_COLUMNS = 500
+_MOST_SUMS = 250_000_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,11 @@ class Group:
     @cached_property
     def cross_products(self) -> CrossProducts:
         patterns, size = len(self.patterns.observed), len(self.model.terms)
+        if size > _MOST_COLUMNS or patterns * size**2 > _MOST_SUMS:
+            raise InputError(
+                f"The imputation model has {size} columns and {patterns:,} missing patterns. The limits are "
+                f"{_MOST_COLUMNS} columns, and {_MOST_SUMS:,} for patterns times columns squared. Use fewer levels or visits."
+            )
         counts, sums = np.zeros(patterns), np.zeros((patterns, size, size))
         for present, count, total in executor().map(_sum_shard, ((shard,) for shard in self.shards)):
             counts[present] += count

@@ -1,6 +1,5 @@
-"""The study file's JSON Schema, for editors. `python -m missing_pipeline.study.json_schema` prints it."""
+"""The study file's JSON Schema, for editors."""
 
-import json
 from typing import Any
 
 from missing_pipeline.study.study import Study
@@ -12,7 +11,3 @@ def study_schema() -> dict[str, Any]:
     # An analysis without a name takes that of its model.
     del schema["$defs"]["Analysis"]["required"]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
-
-
-if __name__ == "__main__":
-    print(json.dumps(study_schema(), indent=1))

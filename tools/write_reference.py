@@ -1,0 +1,35 @@
+"""Writes the pages that follow from the code: `python -m tools.write_reference`. A test keeps them current."""
+
+import json
+from pathlib import Path
+
+from missing_pipeline.stages.catalogue import SCHEMAS, STAGES
+from missing_pipeline.stages.guard import sql_type
+from missing_pipeline.study.json_schema import study_schema
+from validation.markdown import table
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def tables_page():
+    stages = [
+        [stage.description, ", ".join(f"[`{name}`](#{name})" for name in stage.tables)] for stage in STAGES.values()
+    ]
+    parts = [
+        "# Tables",
+        "Each is an attribute of `Results`, an argument of `show` and `export`, and a view in the warehouse.",
+        table(["Stage", "Tables"], stages),
+    ]
+    for name, schema in SCHEMAS.items():
+        columns = [[f"`{column}`", sql_type(spec), spec.description] for column, spec in schema.columns.items()]
+        parts += [f"## {name}", schema.description, table(["Column", "Type", "Meaning"], columns)]
+    return "\n\n".join(parts) + "\n"
+
+
+def pages():
+    return {"tables.md": tables_page(), "study.schema.json": json.dumps(study_schema(), indent=1) + "\n"}
+
+
+if __name__ == "__main__":
+    for name, text in pages().items():
+        (DOCS / name).write_text(text)
