@@ -20,7 +20,12 @@ def test_generated_pages_are_current():
 
 def test_every_setting_is_documented():
     text = " ".join(page.read_text() for page in PAGES)
-    keys = [key for model in (mp.Study, Imputation, Analysis, Resources) for key, field in model.model_fields.items() if not field.exclude]
+    keys = [
+        key
+        for model in (mp.Study, Imputation, Analysis, Resources)
+        for key, field in model.model_fields.items()
+        if not field.exclude
+    ]
     assert [key for key in keys if not re.search(rf"`{key}[`:]|\b{key}: ", text)] == []
 
 
@@ -29,7 +34,9 @@ def test_links_lead_somewhere():
         for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
             assert (target := page.parent / name if name else page).exists(), (page, name)
             if anchor:
-                assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text())]
+                assert anchor in [
+                    title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text())
+                ]
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/python.md"])

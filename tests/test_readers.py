@@ -56,6 +56,7 @@ TEXT_FORMS = {
     "quotes after spaces": FRAME.to_csv(index=False, quoting=csv.QUOTE_ALL).replace(",", ", "),
     "header case": CLEAN.split("\n")[0].upper() + CLEAN[CLEAN.index("\n") :],
     "label case": CLEAN.replace(",T,", ",t,", 2),
+    "full-width letters": CLEAN.replace(",T,", ",\uff34,", 1),
     "a note with a line break": FRAME.assign(note='seen "late"\nagain').to_csv(index=False),
 } | {
     f"missing as {word}": FRAME.to_csv(index=False, na_rep=word)
@@ -172,6 +173,7 @@ def test_dates():
         (FRAME.assign(V3=1).to_csv(index=False).replace("V3", "v3"), "2 columns called 'v3'"),
         (CLEAN + "Total,,,240,120,120,120\n", "looks like a summary"),
         (CLEAN.replace("Fé", "女、").encode("shift_jis"), "read.encoding"),
+        (CLEAN.encode().replace("é".encode(), b"\xe9", 1), "read.encoding"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "old or password-protected workbook"),
     ],
     ids=lambda value: str(value)[-25:],
@@ -179,6 +181,12 @@ def test_dates():
 def test_damaged_text_is_refused(content, message):
     with pytest.raises(mp.InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(("label", "message"), [("T.", "differ only in punctuation"), ("<b>T</b>", "a single subject")])
+def test_a_mistyped_arm_draws_a_warning(label, message):
+    with pytest.warns(mp.AnalysisWarning, match=message):
+        ingest({"data": SourceFile("f", CLEAN.replace(",T,", f",{label},", 1).encode())}, study_of(FRAME))
 
 
 def test_a_stated_encoding():

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import missing_pipeline as mp
 from missing_pipeline.study.analysis import Analysis
-from missing_pipeline.study.json_schema import study_schema
 from tests.conftest import ROOT
 from tests.trials import analyze, simulate
 

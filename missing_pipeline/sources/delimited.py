@@ -63,7 +63,9 @@ def _as_utf8(name: str, content: bytes, reading: Reading) -> bytes:
             content = content.decode(encoding or "utf-8").encode()
         except UnicodeError as error:
             line = content[: getattr(error, "start", 0)].count(b"\n") + 1
-            if encoding or set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D, 0}:
+            # A file that is partly UTF-8 would have one label in two spellings under any single encoding.
+            mixed = not content.decode(errors="ignore").isascii()
+            if encoding or mixed or set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D, 0}:
                 raise InputError(
                     f"{name}, row {line}: this is not {encoding or 'UTF-8 or Windows-1252'} text. If it is a text "
                     "file, set read.encoding. Otherwise save it as CSV, xlsx, Parquet or a SAS, Stata or SPSS file."

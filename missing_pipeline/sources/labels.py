@@ -37,7 +37,7 @@ def tidy(text: str) -> str:
 
 def label_key(text: str) -> str:
     """What two spellings of one label share."""
-    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", tidy(text).casefold())
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", unicodedata.normalize("NFKC", tidy(text)).casefold())
 
 
 def natural_key(text: str) -> tuple[Any, ...]:

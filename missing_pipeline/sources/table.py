@@ -1,5 +1,6 @@
 """A table as it was read, whose columns are interpreted on request. Faults are gathered, not raised."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -120,7 +121,20 @@ class Table:
                 "Set read.match_case to keep them apart.",
                 "; ".join(" = ".join(texts) for texts in merged[:5]),
             )
-        return recode[codes], tuple(min(group)[1] for group in groups)
+        labels = tuple(min(group)[1] for group in groups)
+        self._warn_of_look_alikes(column, labels)
+        return recode[codes], labels
+
+    def _warn_of_look_alikes(self, column: str, labels: Sequence[str]) -> None:
+        seen: dict[str, str] = {}
+        for label in labels:
+            key = re.sub(r"""^[*'"]+|[.,;:*'"]+$|(?<=[^\W\d])[ _-](?=\w)""", "", label)
+            if (other := seen.setdefault(key if self.reading.match_case else key.casefold(), label)) != label:
+                notices.warn(
+                    f"{self.name}, column '{column}': two labels differ only in punctuation or spacing, and are kept "
+                    "apart. If they mean the same, correct one.",
+                    f"'{other}' and '{label}'",
+                )
 
     def matches(self, column: str, wanted: Sequence[str]) -> Mask:
         """The rows that hold one of these values. An empty value matches an empty cell."""

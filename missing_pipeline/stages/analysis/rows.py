@@ -50,7 +50,10 @@ ESTIMATES = g.schema(
         "model": g.text("The analysis's model."),
         "missing": g.text("How missing values were dealt with."),
         "method": g.text("The imputer, where one was used.", optional=True),
-        "assume": g.text("The assumption after dropout, where values were filled in. `by event` means the events table.", optional=True),
+        "assume": g.text(
+            "The assumption after dropout, where values were filled in. `by event` means the events table.",
+            optional=True,
+        ),
         "comparator": g.flag("The method is known to be biased, and is shown for comparison only."),
         "confidence": g.number("The interval's level.", g.SHARE),
         "alternative": g.text("two_sided, less or greater."),

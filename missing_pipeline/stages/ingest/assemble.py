@@ -111,6 +111,8 @@ def _read_arms(records: Records) -> tuple[Integers, tuple[str, ...]]:
         raise InputError(f"Column '{column}' has {len(labels)} arms, and the limit is {_MOST_ARMS}. Check `arm`.")
     if doubtful := [label for label in labels if is_blank(label) and label.casefold() != "none"]:
         notices.warn(f"Column '{column}': '{doubtful[0]}' is taken as an arm. If it means unknown, correct the data.")
+    if 1 in np.bincount(found.values[~np.isnan(found.values)].astype(np.intp)):
+        notices.warn(f"Column '{column}': an arm has a single subject. Check the labels: {', '.join(labels)}.")
     if study.reference is None:
         reference = next((code for code, label in enumerate(labels) if CONTROL.search(label)), 0)
         if len(labels) > 1:
