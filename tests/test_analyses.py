@@ -228,6 +228,58 @@ def test_a_chosen_order_is_widened_for_a_slope_between_distant_visits():
     assert "its own imputations" in chosen.warnings["message"].iloc[-1]
 
 
+@pytest.mark.parametrize(
+    ("formula", "within"),
+    [
+        ("v3 ~ arm + sex/base", "v3 ~ arm + base"),
+        ("v3 ~ base + sex/arm", "v3 ~ arm + base"),
+        ("v3 ~ 0 + sex", "v3 ~ 1"),
+    ],
+)
+def test_a_subgroups_own_column_leaves_its_terms(whole, formula, within):
+    found = analyze(whole, {"formula": formula, "subgroups": ["sex"]}).estimates.query("subgroup == 'sex = F'")
+    assert sorted(found["estimate"]) == pytest.approx(sorted(smf.ols(within, whole[whole["sex"] == "F"]).fit().params))
+
+
+@pytest.mark.parametrize(
+    ("analysis", "message"),
+    [({"subgroups": ["arm"]}, "is the arm"), ({"weights": "time / mean(time)"}, "never down one")],
+)
+def test_settings_that_would_mislead_are_refused(whole, analysis, message):
+    with pytest.raises(mp.InputError, match=message):
+        _ = analyze(whole, analysis).estimates
+
+
+def test_weights_that_name_the_outcome_follow_the_visit(whole):
+    fit = smf.wls("v3 ~ arm + base", whole, weights=whole["v3"] ** -2).fit()
+    assert row(analyze(whole, {"weights": "1 / outcome**2"}).estimates)["estimate"] == pytest.approx(fit.params.iloc[1])
+
+
+def test_a_logistic_model_says_which_label_is_its_event(whole):
+    frame = whole.assign(result=np.where(whole["v3"] > 5.5, "Improved", "Not improved"))
+    with pytest.warns(mp.AnalysisWarning, match="models the odds of 'Not improved'"):
+        _ = analyze(frame, {"model": "logistic", "formula": "result ~ arm"}).estimates
+
+
+def test_an_auxiliary_variable_does_not_change_an_mmrm():
+    frame = simulate(300, dropout=0.2)
+    frame["aux"] = np.random.default_rng(0).normal(size=300)
+    for seed, visit in enumerate(["v1", "v2", "v3"], 1):
+        frame[visit] = (2 * frame["aux"] + np.random.default_rng(seed).normal(size=300)).where(frame[visit].notna())
+    given, plain = (
+        analyze(frame, {"model": "mmrm"}, auxiliary=names, imputation={"order": "bic"}) for names in (["aux"], [])
+    )
+    assert given.order_selection.query("selected")["order"].tolist() == [0]
+    pd.testing.assert_frame_equal(given.estimates, plain.estimates)
+
+
+def test_a_baseline_that_is_a_visit_warns_of_its_slope():
+    with pytest.warns(mp.AnalysisWarning, match="the baseline is listed as a visit"):
+        _ = analyze(
+            simulate(), {"formula": "v3 ~ base"}, visits=["base", "v1", "v2", "v3"], imputation={"order": 1}
+        ).estimates
+
+
 def test_an_analysis_within_the_imputation_model_does_not_warn():
     results = analyze(
         simulate(), {"formula": "v3 ~ arm * base + sex"}, auxiliary=["sex"], imputation={"covariance": "by_arm"}

@@ -166,6 +166,26 @@ def test_an_events_table_gives_what_assume_gives():
         mp.analyze(frame, study, events=table.assign(strategy="worst"))
 
 
+def test_a_gap_before_an_event_is_drawn_given_the_values_after_it():
+    whole = simulate(4000, dropout=0, effect=0)
+    frame = whole.assign(v1=whole["v1"].mask((whole["v2"] - 0.5 * whole["base"] > 0.5) & (whole["id"] % 3 > 0)))
+    frame["stop"] = np.where(frame["id"] % 4 == 0, "v2", None)
+    found = row(analyze(frame, {"assume": "jump_to_reference"}, events={"visit": "stop"}).estimates, "T", visit="v1")
+    assert found["estimate"] == pytest.approx(
+        smf.ols("v1 ~ arm + base", whole).fit().predict(whole.assign(arm="T")).mean(), abs=0.03
+    )
+
+
+def test_events_and_assume_draw_independent_noise():
+    frame = simulate(160, visits=1, dropout=0)
+    gone = frame.index[frame["arm"] == "T"][:40]
+    frame.loc[gone, "v1"] = np.nan
+    tabled = frame.assign(strategy=pd.Series("JR", gone[:20]))
+    analysis, many = {"assume": "jump_to_reference"}, {"m": 2000}
+    found = row(analyze(tabled, analysis, events={"assumption": "strategy"}, imputation=many).estimates)
+    assert found["fmi"] == pytest.approx(row(analyze(frame, analysis, imputation=many).estimates)["fmi"], abs=0.03)
+
+
 def test_a_reason_without_an_assumption_is_refused(stopping):
     with pytest.raises(mp.InputError, match="no assumption for: Adverse event"):
         analyze(stopping[0], events={"visit": "stop", "reason": "why", "reasons": {"Other": "mar"}})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+import missing_pipeline as mp
 from missing_pipeline.simulation.missingness import Missingness, Process
 from missing_pipeline.simulation.study import simulate_study
 from missing_pipeline.stages.ingest.stage import ingest
@@ -96,3 +97,17 @@ def test_a_cross_sectional_study_can_be_simulated():
     table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 30, None, None, 1)
     assert (table["bias"].abs() < 3.5 * table["bias_mc_error"]).all()
     assert table["type_1_error"].isna().all()
+
+
+def test_a_complete_response_keeps_its_treatment_effect():
+    frame = simulate(200, visits=2, dropout=0.2, effect=4)
+    study = study_of(frame, {"formula": "v1 ~ arm + v2"}, visits=[], baseline=None, imputation={"m": 5})
+    table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 4, None, None, 1)
+    assert row(table)["truth"] == pytest.approx(row(mp.analyze(frame, study).estimates)["estimate"], abs=0.15)
+
+
+def test_simulated_values_keep_to_the_studys_bounds():
+    frame = simulate(80)
+    frame[["v1", "v2", "v3"]] = frame[["v1", "v2", "v3"]].clip(3, 8)
+    study = study_of(frame, {}, imputation={"m": 3, "bounds": [3, 8]})
+    assert not simulate_study(ingest({"data": frame}, study).trial, study, Process(), 3, None, None, 1)["failed"].any()

@@ -137,13 +137,14 @@ def _check(node: ast.expr, quoted: Mapping[str, str], names: list[str]) -> ast.e
         case ast.BoolOp(op, values):
             return ast.BoolOp(op, [inner(value) for value in values])
         case ast.Call(func=ast.Name(id=function), args=args, keywords=[]) if function in FUNCTIONS and (
-            len(args) == 1 or (args and function in _OF_MANY)
+            len(args) > 1 if function in _OF_MANY else len(args) == 1
         ):
             return ast.Call(ast.Name(function), [inner(argument) for argument in args], [])
     shown = ast.unparse(node)
     raise InputError(
         f"'{shown}' is not allowed. A formula holds column names, numbers, + - * / **, single comparisons, "
-        f"and, or, not, and the functions {', '.join(FUNCTIONS)}."
+        f"and, or, not, and the functions {', '.join(FUNCTIONS)}. The last three work across "
+        "two or more columns, and never down one."
     )
 
 

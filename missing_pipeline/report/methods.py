@@ -101,7 +101,7 @@ def _analysis(analysis: Analysis, trial: Trial) -> str:
         df = (
             "Kenward and Roger's adjustment" if analysis.df == "kenward_roger" else "Satterthwaite's degrees of freedom"
         )
-        parts = [f"an MMRM{on} under the study's order, by REML with {df}"]
+        parts = [f"an MMRM{on}, by REML with {df}"]
     else:
         parts = [f"an ANCOVA of each visit{on}"]
     if analysis.missing == "conditional_mean":

@@ -29,7 +29,7 @@ class Population:
             raise InputError("simulate draws continuous outcomes, and this one is categorical.")
         if trial.panel.censoring:
             raise InputError("simulate does not draw values beyond a detection limit, and these data have some.")
-        settings = pipeline.study.imputation.model_copy(update={"bounds": None, "rounding": None})
+        settings = pipeline.study.imputation
         self._scale = Scale(trial, settings, trial.panel.with_commonest_categories())
         self._model = model = Model.of(self._scale.fitted, settings.covariance == "by_arm")
         if not model.chained:
@@ -43,27 +43,34 @@ class Population:
         # An evenly spaced choice keeps the trial's allocation ratio at any size.
         self._arm = np.sort(trial.panel.arm)[(2 * np.arange(self._size) + 1) * trial.panel.subjects // (2 * self._size)]
 
+    def _donors(self, arm: int) -> Integers:
+        """The subjects whose complete variables an arm's subjects take.
+
+        Without visits, one of those may be the response, so each arm keeps its own. One group's mean is estimated
+        at its own covariates, so those are the same every time.
+        """
+        panel = self._trial.panel
+        if not panel.visits:
+            return np.flatnonzero(panel.arm == arm)
+        return np.arange(self._size) % panel.subjects if len(panel.arms) < 2 else np.arange(panel.subjects)
+
     def draw(self, random: np.random.Generator, null: bool) -> Trial:
         """Under the `null`, every arm has the reference arm's outcomes."""
-        panel = self._trial.panel
-        rows = random.integers(panel.subjects, size=self._size)
+        panel, sizes = self._trial.panel, np.bincount(self._arm)
+        rows = np.concatenate([random.choice(self._donors(0 if null else arm), n) for arm, n in enumerate(sizes)])
         if panel.visits and len(panel.arms) < 2:
-            # One group's mean is estimated at its own covariates, so those must be the same every time.
-            rows = np.arange(self._size) % panel.subjects
+            rows = self._donors(0)
         return self._complete(rows, self._arm, random.standard_normal((len(self._model.chained), self._size)), null)
 
     def large(self, random: np.random.Generator) -> Trial:
-        """Every subject many times in every arm, with noise of exactly the right moments. A linear model fitted to
-        it gives the true values exactly, and any other model does so closely."""
-        panel = self._trial.panel
-        base = (
-            np.arange(self._size) % panel.subjects
-            if panel.visits and len(panel.arms) < 2
-            else np.arange(panel.subjects)
-        )
+        """Every donor many times, with noise of exactly the right moments. A linear model fitted to it gives the
+        true values exactly, and any other model does so closely."""
         shares = np.bincount(self._arm) / self._size
-        copies = np.maximum(np.round(shares * _LARGE / len(base)), 1).astype(np.intp)
-        rows, arm = np.tile(base, copies.sum()), np.repeat(np.arange(len(copies)), copies * len(base))
+        donors = [self._donors(code) for code in range(len(shares))]
+        copies = [
+            np.tile(own, max(round(share * _LARGE / len(own)), 1)) for own, share in zip(donors, shares, strict=True)
+        ]
+        rows, arm = np.concatenate(copies), np.repeat(np.arange(len(copies)), [len(own) for own in copies])
         noise = random.standard_normal((len(self._model.chained), len(rows)))
         for code in range(len(copies)):
             design, own = self._model.design(rows[arm == code], code).T, noise[:, arm == code].T
@@ -81,8 +88,8 @@ class Population:
             shocks = np.sqrt(fit.residual_variance)[:, None] * noise[:, own]
             drawn = fit.mean_coefficients() @ model.design(rows[own], acting) + accumulate(fit.lags) @ shocks
             values[own[:, None], model.chained] = drawn.T + model.centre[model.chained]
-        for j in self._scale.powers:
-            values[:, j] = self._scale.untransformed(j, values[:, j])
+        for j in {*self._scale.powers, *model.chained}:
+            self._scale.restore(j, values[:, j])
         panel = replace(trial.panel, values=values, arm=arm).without_unused_levels()
         extras = {name: Column(column.values[:, rows], column.levels) for name, column in trial.extras.items()}
         subjects = pd.Index(np.arange(len(rows))).astype("str")

@@ -103,7 +103,7 @@ def select_order(trial: Trial, study: Study) -> g.Tables:
             notices.warn("For choosing the order only, a missing category is taken to be its variable's commonest.")
         model = Model.of(panel.with_commonest_categories(), settings.covariance == "by_arm")
         fits = fit_orders(model)
-    criterion = "bic" if "bic" in (settings.order, settings.criterion) else "aic"
+    criterion = settings.chosen_by
     rows = [_row(fit, below) for fit, below in zip(fits, [None, *fits], strict=False)]
     best = min(fits, key=lambda fit: fit.score(criterion))
     if settings.order == "variable" and not best.reasons:

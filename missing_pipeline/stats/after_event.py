@@ -1,4 +1,4 @@
-"""Redraws the values after each subject's event under their assumption. All earlier values stay."""
+"""Redraws the values after each subject's event under their assumption."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from missing_pipeline.stats.panel import Panel
 
 @dataclass(frozen=True)
 class _Alike:
-    """Subjects with the same arm, assumption, event and `missing` visits from the event on."""
+    """Subjects with the same arm, assumption, event and `missing` visits to redraw."""
 
     rows: Integers
     arm: int
@@ -28,14 +28,16 @@ class _Alike:
 class AfterEvent:
     """`event` (n,) is the first visit affected and `assumption` (n,) indexes `ASSUMPTIONS`.
 
-    Values that were observed after the event are conditioned on. `start` is the column that holds the level
+    Values that were observed after the event are conditioned on, and so the earlier gaps of such a subject are
+    redrawn too. `start` is the column that holds the level
     before the first visit, or None for zero.
     """
 
     def __init__(self, panel: Panel, event: Integers, assumption: Integers, start: int | None = None) -> None:
         self.panel, self._start = panel, start
         after = np.arange(panel.visits) >= event[:, None]
-        absent = panel.missing[:, panel.first_visit :] & after
+        unknown = ~panel.measured[:, panel.first_visit :]
+        absent = unknown & (after | (after & ~unknown).any(1, keepdims=True))
         # In the reference arm, borrowing from the reference is MAR, and the draws at hand already are that.
         unchanged = (panel.arm == 0) & (assumption != LAST_MEAN) & (absent == after).all(1)
         rows = np.flatnonzero((assumption != MAR) & absent.any(1) & ~unchanged)

@@ -54,7 +54,8 @@ class Group:
         if size > _MOST_COLUMNS or patterns * size**2 > _MOST_SUMS:
             raise InputError(
                 f"The imputation model has {size} columns and {patterns:,} missing patterns. The limits are "
-                f"{_MOST_COLUMNS} columns, and {_MOST_SUMS:,} for patterns times columns squared. Use fewer levels or visits."
+                f"{_MOST_COLUMNS} columns, and {_MOST_SUMS:,} for patterns times columns squared. "
+                "Use fewer levels or visits."
             )
         counts, sums = np.zeros(patterns), np.zeros((patterns, size, size))
         for present, count, total in executor().map(_sum_shard, ((shard,) for shard in self.shards)):

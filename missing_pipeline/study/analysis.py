@@ -142,7 +142,7 @@ class Analysis(Settings):
                 self.margin and self.model in ("poisson", "gamma") and self.margin <= 1,
                 f"A {self.model} model's margin is a ratio above 1, such as 1.25.",
             ),
-            (self.weights and not parse_expression(self.weights).names, "`weights` names no column."),
+            (self.weights and not self.weight_columns, "`weights` names no column."),
         ]
 
     def _covariate_rules(self) -> list[tuple[object, str]]:
@@ -194,7 +194,11 @@ class Analysis(Settings):
         return parse_formula(self.formula) if self.formula else None
 
     @property
+    def weight_columns(self) -> tuple[str, ...]:
+        return parse_expression(self.weights).names if self.weights else ()
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The columns that the analysis itself names."""
-        weights = parse_expression(self.weights).names if self.weights else ()
-        return tuple(dict.fromkeys((*(self.parsed.names if self.parsed else ()), *weights, *self.subgroups)))
+        named = self.parsed.names if self.parsed else ()
+        return tuple(dict.fromkeys((*named, *self.weight_columns, *self.subgroups)))

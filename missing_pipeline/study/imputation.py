@@ -41,6 +41,10 @@ class Imputation(Settings):
     """For chained equations: the model of each variable, where the default is not wanted."""
 
     @property
+    def chosen_by(self) -> str:
+        return "bic" if "bic" in (self.order, self.criterion) else "aic"
+
+    @property
     def mc_limit(self) -> float:
         return self.mc_share or (0.05 if self.m == "auto" else 0.1)
 

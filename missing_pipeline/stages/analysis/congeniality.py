@@ -51,15 +51,23 @@ def widened_order(context: Context, analysis: Analysis, method: str, fitted: Pan
     if (formula := analysis.parsed) is None:
         return None
     needed = np.zeros(fitted.visits, dtype=np.intp)
+    from_baseline: set[int] = set()
     for visit, response, predictor in product(visits_of(analysis, names), formula.response.names, formula.predictors):
         early, late = sorted(names.place(name, visit) for name in (response, predictor))
-        if early >= first and early != trial.baseline:
+        if early >= first and early == trial.baseline:
+            from_baseline.add(late - first)
+        elif early >= first:
             span = slice(early - first, late - first + 1)
             needed[span] = np.maximum(needed[span], np.arange(late - early + 1))
-    if not (needed.any() and fitted.cells and method in ("antedependence", "zhang")):
+    if not ((needed.any() or from_baseline) and fitted.cells and method in ("antedependence", "zhang")):
         return None
     chosen = context.order()
     wide = OrderChoice(tuple(tuple(np.maximum(lags, needed).tolist()) for lags in chosen.orders), chosen.weights)
+    if any(wide.likeliest[visit] < visit for visit in from_baseline):
+        notices.warn(
+            f"Analysis '{analysis.name}': the baseline is listed as a visit, so later visits are imputed from it only "
+            "through those between. Its own slope may be understated; to avoid that, leave it out of `visits`."
+        )
     if wide == chosen:
         return None
     model = Model.of(fitted.with_commonest_categories(), context.study.imputation.covariance == "by_arm")

@@ -61,7 +61,7 @@ class Designer:
             )
         if self.subjects <= len(self.coding.names):
             raise InputError(f"{self.subjects} subjects are too few for {len(self.coding.names)} coefficients")
-        used = formula.predictors + (self._weights.names if self._weights else ())
+        used = formula.predictors + analysis.weight_columns
         self._fixed = not any(data.varies(name, self._visit) for name in used)
         self.centre: Floats | None = None
         self._last = data, self._build(data)

@@ -12,10 +12,11 @@ from missing_pipeline.stages.analysis.observed import complete_case_beside
 from missing_pipeline.stages.analysis.rows import Findings, arm_terms, estimate_rows
 from missing_pipeline.stages.analysis.targets import Target, targets_of
 from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.order_selection import fixed_order
 from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.mmrm import fit_mmrm
 from missing_pipeline.stats.model import Model
-from missing_pipeline.stats.orders import fit_order
+from missing_pipeline.stats.orders import fit_order, fit_orders
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.patterns import CrossProducts
 from missing_pipeline.stats.pooling import Inference
@@ -30,13 +31,14 @@ def analyse_mmrm(context: Context, analysis: Analysis) -> Findings:
         raise InputError("an MMRM needs a continuous outcome. Use model: logistic.")
     whole = Plan.of(trial, events=analysis.events).panel
     skipped = trial.follow_up.start
-    orders = [min(lags, visit) for visit, lags in enumerate(context.order().likeliest[skipped:])]
     targets, findings = targets_of(analysis, context.names), Findings()
     terms = arm_terms(whole.arms, "contrast") + arm_terms(whole.arms, "mean")
+    orders: list[int] = []
     for subgroup in dict.fromkeys(target.subgroup for target in targets):
         own = [target for target in targets if target.subgroup == subgroup]
         with fitting(replace(own[0], label=None)):
             panel = _analysed(context, analysis, whole, own[0])
+            orders = orders or _orders(context, analysis, panel)
             estimate, variance, df = _fit(panel, orders, context.study.imputation.covariance == "by_arm", analysis)
         for target in own:
             visit = (target.visit or 0) - skipped
@@ -45,6 +47,23 @@ def analyse_mmrm(context: Context, analysis: Analysis) -> Findings:
             beside = complete_case_beside(ancova, target, Datasets(context.names, whole))
             findings.estimates += estimate_rows(analysis, target, terms, inference, panel.subjects, None, beside)
     return findings
+
+
+def _orders(context: Context, analysis: Analysis, panel: Panel) -> list[int]:
+    """The study's order, unless it was chosen given auxiliary variables.
+
+    Those can explain the correlation between visits that an MMRM, which lacks them, needs to correct for dropout.
+    """
+    trial, settings = context.trial, context.study.imputation
+    if "auxiliary" not in trial.roles or fixed_order(trial, context.study):
+        return [min(lags, visit) for visit, lags in enumerate(context.order().likeliest[trial.follow_up.start :])]
+    model = Model(panel, settings.covariance == "by_arm")
+    best = min(fit_orders(model), key=lambda fit: fit.score(settings.chosen_by))
+    notices.warn(
+        f"Analysis '{analysis.name}': an MMRM has no auxiliary variables, so {settings.chosen_by.upper()} chose its "
+        f"order without them: {max(best.orders)}."
+    )
+    return list(best.orders)
 
 
 def _analysed(context: Context, analysis: Analysis, panel: Panel, target: Target) -> Panel:

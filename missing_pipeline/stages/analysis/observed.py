@@ -7,7 +7,6 @@ import numpy as np
 
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
-from missing_pipeline.formula.parse import parse_expression
 from missing_pipeline.stages.analysis.context import Context, fitting
 from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.design import Designer
@@ -23,7 +22,7 @@ from missing_pipeline.study.analysis import Analysis
 
 
 def used_names(analysis: Analysis, target: Target) -> tuple[str, ...]:
-    return target.formula.names + (parse_expression(analysis.weights).names if analysis.weights else ())
+    return target.formula.names + analysis.weight_columns
 
 
 def complete_rows(analysis: Analysis, target: Target, data: Datasets) -> Integers | None:

@@ -1,10 +1,12 @@
 """A target's model fitted to a batch of datasets, giving the quantities that `estimates` reports."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.stages.analysis.datasets import OUTCOME, Datasets
 from missing_pipeline.stages.analysis.design import Designer, Matrices
@@ -14,6 +16,8 @@ from missing_pipeline.stages.analysis.targets import Target
 from missing_pipeline.stats.arrays import Floats, Integers
 from missing_pipeline.stats.regression import FAMILIES, Fit, generalised_linear, least_squares, predict, project
 from missing_pipeline.study.analysis import Analysis
+
+_PLAIN_EVENT = re.compile(r"(?i)1|y|yes|true")
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,7 @@ class Regression:
         formula = target.formula
         self.family = FAMILIES.get(analysis.model, FAMILIES["linear"])
         self.is_linear = self.family is FAMILIES["linear"]
-        by_visit = any(
-            data.names.place(name) == OUTCOME for name in (*formula.predictors, *analysis.columns[len(formula.names) :])
-        )
+        by_visit = any(data.names.place(name) == OUTCOME for name in (*formula.predictors, *analysis.weight_columns))
         key = target.subgroup, target.visit if by_visit or rows is not target.rows else None
         if key not in shared:
             shared[key] = Designer(analysis, target, rows, data)
@@ -63,6 +65,11 @@ class Regression:
         lookup = data.lookup(self.target.visit, self.rows)
         column = expression.evaluate(lookup)
         values = column.values if model == "logistic" and len(column.levels) == 2 else expression.numbers(lookup)
+        if model == "logistic" and len(column.levels) == 2 and not _PLAIN_EVENT.fullmatch(column.levels[1]):
+            notices.warn(
+                f"Analysis '{self.analysis.name}' models the odds of '{column.levels[1]}'. To choose the event and "
+                f"silence this, write the response as I({expression.text} == '{column.levels[1]}')."
+            )
         if self.is_linear:
             values = values if matrices.offset is None else values - matrices.offset
             if self._level is None:

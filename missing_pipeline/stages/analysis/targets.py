@@ -1,7 +1,7 @@
 """What one analysis fits: its formula, at which visits, in which subgroups."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.formula.expression import MOST_LEVELS, Expression
 from missing_pipeline.formula.parse import Formula
-from missing_pipeline.stages.analysis.datasets import OUTCOME, Datasets, Names
+from missing_pipeline.stages.analysis.datasets import ARM, OUTCOME, Datasets, Names
 from missing_pipeline.stats.arrays import Integers
 from missing_pipeline.study.analysis import Analysis
 
@@ -67,8 +67,8 @@ def _subgroups(analysis: Analysis, names: Names) -> Iterator[tuple[str | None, I
     formula = formula_of(analysis, names)
     yield None, None, formula
     for name in analysis.subgroups:
-        if names.place(name) in (OUTCOME, *range(names.trial.panel.first_visit, len(names.trial.panel.names))):
-            raise InputError(f"subgroups: '{name}' is an outcome. A subgroup is defined before treatment.")
+        if names.place(name) in (ARM, OUTCOME, *range(names.trial.panel.first_visit, len(names.trial.panel.names))):
+            raise InputError(f"subgroups: '{name}' is the arm or an outcome. A subgroup is defined before treatment.")
         column = Datasets(names, names.trial.panel).column(name)
         values = column.values[0]
         distinct = np.unique(values[~np.isnan(values)])
@@ -78,9 +78,10 @@ def _subgroups(analysis: Analysis, names: Names) -> Iterator[tuple[str | None, I
             notices.warn(
                 f"Analysis '{analysis.name}': {absent} subjects have no '{name}', and are in none of its subgroups."
             )
-        # Within a subgroup its own column is constant, so the terms that hold only that column go.
-        terms = tuple(term for term in formula.terms if not any(_only(factor, name, names) for factor in term))
-        within = Formula(formula.response, terms, formula.intercept, formula.offsets, formula.smooths)
+        # Within a subgroup its own column is constant, so it leaves every term. Alone, it was an intercept.
+        rests = [tuple(factor for factor in term if not _only(factor, name, names)) for term in formula.terms]
+        terms = tuple(sorted({frozenset(rest): rest for rest in rests if rest}.values(), key=len))
+        within = replace(formula, terms=terms, intercept=formula.intercept or () in rests)
         for value in distinct:
             label = column.levels[int(value)] if column.levels else f"{value:.15g}"
             yield f"{name} = {label}", np.flatnonzero(values == value), within

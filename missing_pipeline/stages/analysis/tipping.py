@@ -42,7 +42,7 @@ class TippingSearch:
         shifted = [
             n for n, j in places.items() if j not in (ARM, EXTRA) and self._units[:, plan.panel.cells_of(j)].any()
         ]
-        elsewhere = {*formula.predictors, *analysis.columns[len(formula.names) :]}
+        elsewhere = {*formula.predictors, *analysis.weight_columns}
         self.exact = regression.is_linear and formula.response.is_linear_in(shifted) and not elsewhere & {*shifted}
         nodes = [node for node in product(range(3), repeat=len(self._arms)) if sum(node) <= 2]
         self._nodes = self._ranges[:, 0] + np.array(nodes) * np.ptp(self._ranges, axis=1) / 2

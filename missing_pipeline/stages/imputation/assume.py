@@ -23,6 +23,8 @@ class Assumptions:
 
     def __init__(self, trial: Trial, study: Study, plan: Plan, scale: Scale, assumption: Integers) -> None:
         self._plan, self._scale, self._study = plan, scale, study
+        # Two passes over one imputation must not share their noise.
+        self._purpose = "assumption" if assumption is plan.assumption else "further assumption"
         if study.reference is None and np.isin(assumption, (MAR, LAST_MEAN), invert=True).any():
             raise InputError("An assumption that borrows from the reference arm needs `arm` and `reference`.")
         affected = (np.arange(plan.panel.visits) >= plan.event[:, None]) & (assumption != MAR)[:, None]
@@ -46,7 +48,7 @@ class Assumptions:
         """One block (b, cells) on the data's scale, with the parameters that drew it."""
         if not len(cells := self.after.cells):
             return imputed
-        noise = stream(self._study.imputation.seed, "assumption", block).standard_normal((len(imputed), len(cells)))
+        noise = stream(self._study.imputation.seed, self._purpose, block).standard_normal((len(imputed), len(cells)))
         working, fitted = self._scale.forward(self._plan.panel, imputed), self._scale.fitted
         if fitted.incomplete_categories:
             # Each imputation has its own design, since it has its own categories.

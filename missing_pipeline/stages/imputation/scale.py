@@ -121,25 +121,26 @@ class Scale:
             cells[:] = special.boxcox(positive / self._units[j], power)
         return imputed
 
-    def untransformed(self, column: int, values: Floats) -> Floats:
-        """A value below the transform's range comes back just above zero."""
-        power = self.powers[column]
-        floor = (1e-12 - 1) / power if power else -np.inf
-        return np.asarray(self._units[column] * special.inv_boxcox(np.maximum(values, floor), power))
+    def restore(self, column: int, values: Floats) -> int:
+        """Untransform, round and bound one column's values, in place. Returns how many were moved to a bound."""
+        if (power := self.powers.get(column)) is not None:
+            # A value below the transform's range comes back just above zero.
+            floor = (1e-12 - 1) / power if power else -np.inf
+            values[:] = self._units[column] * special.inv_boxcox(np.maximum(values, floor), power)
+        if step := self.steps.get(column):
+            values[:] = np.round(np.round(values / step) * step, 12 - int(np.log10(step))) + 0.0
+        low, high = self.bounds.get(column, (None, None))
+        within = np.clip(values, -np.inf if low is None else low, np.inf if high is None else high)
+        moved = int((within != values).sum())
+        values[:] = within
+        return moved
 
     def back(self, panel: Panel, imputed: Floats) -> int:
         """Bring cells (b, cells) to the data's scale, in place. Returns how many were moved to a bound."""
         moved = 0
         for j in {*self.powers, *self.bounds, *self.steps}:
             cells = imputed[:, panel.cells_of(j)]
-            if j in self.powers:
-                cells[:] = self.untransformed(j, cells)
-            if step := self.steps.get(j):
-                cells[:] = np.round(np.round(cells / step) * step, 12 - int(np.log10(step))) + 0.0
-            low, high = self.bounds.get(j, (None, None))
-            within = np.clip(cells, -np.inf if low is None else low, np.inf if high is None else high)
-            moved += int((within != cells).sum())
-            cells[:] = within
+            moved += self.restore(j, cells)
             if panel.censoring:
                 # Rounding must not carry a censored value back across its limit.
                 side, (lower, upper) = panel.censoring.side[panel.missing_rows[j], j], panel.censoring.limits[j]
