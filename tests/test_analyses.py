@@ -280,6 +280,11 @@ def test_a_baseline_that_is_a_visit_warns_of_its_slope():
         ).estimates
 
 
+def test_one_groups_adjusted_mean_says_what_it_is():
+    with pytest.warns(mp.AnalysisWarning, match="too narrow for a population's mean"):
+        _ = analyze(simulate(), arm=None, reference=None).estimates
+
+
 def test_an_analysis_within_the_imputation_model_does_not_warn():
     results = analyze(
         simulate(), {"formula": "v3 ~ arm * base + sex"}, auxiliary=["sex"], imputation={"covariance": "by_arm"}

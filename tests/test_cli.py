@@ -8,6 +8,7 @@ import pyreadstat
 import pytest
 
 import missing_pipeline as mp
+from missing_pipeline.sources.cuts import find_cuts
 from missing_pipeline.stages.catalogue import SCHEMAS
 from tests.commands import PROGRAM, Project, call
 from tests.conftest import ROOT
@@ -75,6 +76,13 @@ def test_bad_data_name_file_row_column_and_remedy_and_touch_nothing(project):
     assert error.startswith("Error: bad.csv, row 6, column 'v2': this is not a number. Correct it")
     assert "Traceback" not in error
     assert (project.home / "warehouse.duckdb").read_bytes() == before
+
+
+def test_a_final_cut_comes_last(tmp_path):
+    project = Project(tmp_path, source="cuts/{cut}.csv")
+    for label in ("final", "interim 10", "interim 9"):
+        project.write(project.frame, f"cuts/{label}.csv")
+    assert list(find_cuts(mp.Study.from_file(project.study))) == ["interim 9", "interim 10", "final"]
 
 
 def test_help_loads_no_heavy_library():

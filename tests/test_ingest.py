@@ -76,6 +76,21 @@ def test_visits_sort_by_time(labels):
     assert analyze(long, **LONG).variables["visit"].dropna().tolist() == labels
 
 
+@pytest.mark.parametrize(("label", "message"), [("Early Termination", "no planned visit"), ("Visit 98", "left early")])
+def test_a_visit_for_leavers_is_not_taken_for_the_last_in_silence(label, message):
+    frame = simulate()
+    long = to_long(frame).assign(visitn=lambda rows: rows["visit"].str[1].astype(int))
+    leavers = frame[frame["v3"].isna()].assign(visit=label, visitn=98, y=frame["v1"])
+    with pytest.warns(mp.AnalysisWarning, match=message):
+        analyze(pd.concat([long, leavers[long.columns]]), **LONG)
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_visits_listed_out_of_order_draw_a_warning(long):
+    with pytest.warns(mp.AnalysisWarning, match="does not look like that of time"):
+        analyze(to_long(simulate()) if long else simulate(), **(LONG if long else {}) | {"visits": ["v3", "v1", "v2"]})
+
+
 def test_visits_without_an_evident_order_must_be_listed():
     long = to_long(simulate()).replace({"v1": "Start", "v2": "Middle", "v3": "End"})
     with pytest.raises(mp.InputError, match="List them in order under `visits`"):

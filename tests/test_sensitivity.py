@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import missing_pipeline as mp
 from missing_pipeline.stages.imputation.plan import Plan
@@ -167,13 +168,14 @@ def test_an_events_table_gives_what_assume_gives():
 
 
 def test_a_gap_before_an_event_is_drawn_given_the_values_after_it():
-    whole = simulate(4000, dropout=0, effect=0)
-    frame = whole.assign(v1=whole["v1"].mask((whole["v2"] - 0.5 * whole["base"] > 0.5) & (whole["id"] % 3 > 0)))
-    frame["stop"] = np.where(frame["id"] % 4 == 0, "v2", None)
-    found = row(analyze(frame, {"assume": "jump_to_reference"}, events={"visit": "stop"}).estimates, "T", visit="v1")
-    assert found["estimate"] == pytest.approx(
-        smf.ols("v1 ~ arm + base", whole).fit().predict(whole.assign(arm="T")).mean(), abs=0.03
-    )
+    # In the reference arm, jump to reference is MAR. So twins with and without an event get the same distribution.
+    frame = simulate(400, dropout=0)
+    frame.loc[[0, 2], ["base", "v1", "v2", "v3"]] = [10, np.nan, 8, 8]
+    frame["stop"] = pd.Series({0: "v2"})
+    results = analyze(frame, {"assume": "jump_to_reference"}, events={"visit": "stop"}, imputation={"m": 500})
+    drawn = np.array([data["v1"].to_numpy()[[0, 2]] for data in results.datasets("ancova")])
+    assert stats.ks_2samp(*drawn.T).pvalue > 0.01
+    assert drawn.mean() > 6
 
 
 def test_events_and_assume_draw_independent_noise():
@@ -184,6 +186,12 @@ def test_events_and_assume_draw_independent_noise():
     analysis, many = {"assume": "jump_to_reference"}, {"m": 2000}
     found = row(analyze(tabled, analysis, events={"assumption": "strategy"}, imputation=many).estimates)
     assert found["fmi"] == pytest.approx(row(analyze(frame, analysis, imputation=many).estimates)["fmi"], abs=0.03)
+
+
+def test_an_assumption_that_the_events_leave_nobody_for_warns():
+    frame = simulate().assign(strategy="CR")
+    with pytest.warns(mp.AnalysisWarning, match="applies to nobody"):
+        _ = analyze(frame, {"assume": "jump_to_reference"}, events={"assumption": "strategy"}).estimates
 
 
 def test_a_reason_without_an_assumption_is_refused(stopping):

@@ -16,7 +16,7 @@ _MOST_ROWS = 500
 # A terminal is too narrow for all of `estimates`.
 _ESTIMATES = [
     *("analysis", "subgroup", "visit", "term", "estimate", "std_error", "df"),
-    *("conf_low", "conf_high", "p_value", "fmi", "mc_error", "m", "complete_case"),
+    *("conf_low", "conf_high", "p_value", "fmi", "mc_error", "m", "complete_case", "assume"),
 ]
 
 
@@ -53,7 +53,11 @@ def _text(value: Any) -> str:
 def _print_aligned(table: pd.DataFrame) -> None:
     if "comparator" in table and "riv" in table:
         names = table["analysis"].where(~table["comparator"], table["analysis"] + " (comparator)")
-        table = table.assign(analysis=names, complete_case=table["complete_case_estimate"])[_ESTIMATES]
+        table = table.assign(
+            analysis=names,
+            assume=table["assume"].mask(table["assume"] == "mar"),
+            complete_case=table["complete_case_estimate"],
+        )[_ESTIMATES]
     shown = table.head(_MOST_ROWS).dropna(axis="columns", how="all") if len(table) else table
     columns = []
     for name, values in shown.items():

@@ -69,6 +69,8 @@ def guess_study(table: Table, subject_table: Table | None) -> dict[str, Guess]:
     if not columns or not len(table):
         raise InputError(f"{table.name} has no rows of data under distinct column names. Export it again.")
     subject = _named("subject", columns)
+    if subject is None and (factorize(table.cells(columns[0]))[0] < 0).any():
+        raise InputError(f"{table.name} has no column that identifies subjects. Add one, called id, and try again.")
     guesses = {"subject": Guess(subject or columns[0], "by its name" if subject else "the first column")}
     columns.remove(subject := subject or columns[0])
     for holder in filter(None, (subject_table, table)):
@@ -88,7 +90,8 @@ def guess_study(table: Table, subject_table: Table | None) -> dict[str, Guess]:
     if (visit := _named("visit", columns)) and (is_long or visit.upper() == "AVISIT"):
         guesses |= _long(table, visit, baseline, [c for c in numeric if c not in (visit, baseline)])
     else:
-        guesses |= _wide(baseline, [column for column in numeric if column != baseline])
+        labelled = [c for c in columns if c not in numeric and 1 < len(factorize(table.cells(c))[1]) <= 20]
+        guesses |= _wide(baseline, [column for column in numeric if column != baseline], labelled)
     if where := _filters(table, subject_table):
         parameters = table.labels("PARAMCD")[1] if "PARAMCD" in where else ()
         others = f"; the parameters are {', '.join(parameters[:12])}" if len(parameters) > 1 else ""
@@ -97,7 +100,7 @@ def guess_study(table: Table, subject_table: Table | None) -> dict[str, Guess]:
 
 
 def _long(table: Table, visit: str, baseline: str | None, numeric: list[str]) -> dict[str, Guess]:
-    guesses = {"visit": Guess(visit, "by its name; subjects have several rows")}
+    guesses = {"visit": Guess(visit, f"by its name; it holds {', '.join(table.labels(visit)[1][:12])}")}
     if numeric:
         outcome = _named("outcome", numeric)
         guesses["outcome"] = Guess(outcome or numeric[-1], "by its name" if outcome else "the last column of numbers")
@@ -112,7 +115,7 @@ def _long(table: Table, visit: str, baseline: str | None, numeric: list[str]) ->
     return guesses
 
 
-def _wide(baseline: str | None, numeric: list[str]) -> dict[str, Guess]:
+def _wide(baseline: str | None, numeric: list[str], labelled: list[str]) -> dict[str, Guess]:
     families: dict[str, list[str]] = {}
     for column in numeric:
         if re.search(r"\d", column):
@@ -122,7 +125,11 @@ def _wide(baseline: str | None, numeric: list[str]) -> dict[str, Guess]:
     if not visits and (outcome := _named("outcome", numeric)):
         visits = [outcome]
     if not visits:
-        return {"covariates": Guess(numeric[:100], "no visits are evident; add analyses with formulas")}
+        return {
+            "covariates": Guess(
+                (numeric + labelled)[:100], "no visits are evident: the columns of numbers or of few labels"
+            )
+        }
     guesses = {"visits": Guess(visits, "numbered columns; each subject has one row")}
     return guesses | ({"baseline": Guess(baseline, "by its name")} if baseline else {})
 

@@ -14,6 +14,7 @@ from missing_pipeline.sources.cuts import CURRENT
 from missing_pipeline.sources.files import read_file
 from missing_pipeline.sources.snapshot import read_path, take_snapshot
 from missing_pipeline.stages.ingest.stage import ingest
+from missing_pipeline.stages.ingest.variables import CODE_LIKE_NAME
 from missing_pipeline.study.json_schema import study_schema
 from missing_pipeline.study.sources import Reading
 from missing_pipeline.study.study import Study
@@ -79,8 +80,10 @@ def create_project(datafile: Path, folder: Path | None) -> Project:
     lines += [f"{key}: {guess.text}  # guessed: {' '.join(guess.reason.split())}" for key, guess in guesses.items()]
     longitudinal = "covariates" not in guesses
     if longitudinal:
-        candidates = yaml_text(covariate_candidates(subject_table or table))
-        lines.append(f"# covariates: {candidates}  # adjusted for, as the analysis plan says")
+        candidates = covariate_candidates(subject_table or table)
+        lines.append(f"# covariates: {yaml_text(candidates)}  # adjusted for, as the analysis plan says")
+        if codes := [name for name in candidates if CODE_LIKE_NAME.search(name)]:
+            lines.append(f"categorical: {yaml_text(codes)}  # labels, even if they are written as numbers")
     lines.append("# auxiliary: []  # in the imputation model only")
     lines.append("# missing_codes: [-99]")
     files = {name: project_file(name).read_text() for name in _COPIED} | {

@@ -15,11 +15,12 @@ from missing_pipeline.errors import WarehouseError
 from missing_pipeline.report import data_plots, drawing, result_plots, tables, wording
 from missing_pipeline.report.location import report_path
 from missing_pipeline.report.methods import methods_paragraph
-from missing_pipeline.sources.labels import natural_key
+from missing_pipeline.sources.cuts import cut_order
 from missing_pipeline.stages.catalogue import STAGE_OF
 from missing_pipeline.stages.guard import Tables
 from missing_pipeline.stages.pipeline import Pipeline
 from missing_pipeline.warehouse.reading import Stored
+from missing_pipeline.warehouse.versions import Version, newest_by_cut, select_versions
 
 _MOST_TIPPING_MAPS = 12
 _SHOWN = ("patterns", "mechanism", "order_selection", "convergence", "estimates", "tipping_points", "joint_tests")
@@ -40,6 +41,14 @@ def write_report(stored: Stored, pipeline: Pipeline) -> tuple[Path, dict[str, st
     return path, dict(re.findall(r'<img id="(\w+)" src="([^"]+)"', path.read_text(encoding="utf-8")))
 
 
+def _question(version: Version) -> list[Any]:
+    """The settings that say what the first analysis estimates. Cuts that differ in them share no line."""
+    return [
+        *(version.settings[key] for key in ("where", "outcome", "arm", "reference")),
+        version.settings["analyses"][:1],
+    ]
+
+
 def _across_cuts(stored: Stored, main: pd.DataFrame) -> pd.DataFrame:
     """The first analysis's main rows in this cut and in those that sort before it."""
     first, version = main.iloc[0], stored.version
@@ -52,7 +61,9 @@ def _across_cuts(stored: Stored, main: pd.DataFrame) -> pd.DataFrame:
             "AND analysis = ? AND visit IS NOT DISTINCT FROM ? AND subgroup IS NULL",
             [version.study, version.cut, first["analysis"], None if pd.isna(first["visit"]) else first["visit"]],
         ).df()
-    earlier = sorted({cut for cut in others["cut"] if natural_key(cut) < natural_key(version.cut)}, key=natural_key)
+        newest = newest_by_cut(select_versions(connection, version.study))
+    alike = [cut for cut, other in newest.items() if _question(other) == _question(version)]
+    earlier = sorted({cut for cut in alike if cut_order(cut) < cut_order(version.cut)}, key=cut_order)
     parts = [others[(others["cut"] == cut) & others["term"].isin(own["term"])] for cut in earlier[-30:]]
     rows: pd.DataFrame = pd.concat([*parts, own.assign(cut=version.cut)])
     return rows
@@ -96,6 +107,8 @@ def render(stored: Stored, pipeline: Pipeline) -> str:
         version=version,
         sources=sources,
         settings=json.dumps(version.settings, ensure_ascii=False),
+        study=pipeline.study,
+        has_visits=trial.panel.visits > 0,
         headline=wording.headline(main),
         has_comparator=found["estimates"]["comparator"].any(),
         warnings=list(dict.fromkeys(warning.text for stage in stored.warnings().values() for warning in stage)),

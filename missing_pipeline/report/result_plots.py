@@ -20,7 +20,11 @@ _MOST_PANELS, _MOST_ROWS = 12, 80
 def _panels(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """Rows share an axis only if they share a scale."""
     titles = [
-        f"Coefficient of {row['term']}" if row["kind"] == "coefficient" else wording.measure(row).capitalize()
+        f"Intercept of {row['analysis']}"
+        if row["term"] == "Intercept"
+        else f"Coefficient of {row['term']}"
+        if row["kind"] == "coefficient"
+        else wording.measure(row).capitalize()
         for row in rows.to_dict("records")
     ]
     grouped = rows.groupby(np.array(titles), sort=False)

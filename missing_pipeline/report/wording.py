@@ -62,6 +62,10 @@ def main_rows(estimates: pd.DataFrame) -> pd.DataFrame:
     ]
 
 
+def _quantity(row: Any) -> str:
+    return row["term"].lower() if row["term"] in ("Mean", "Intercept") else f"{measure(row)} {row['term']}"
+
+
 def headline(rows: pd.DataFrame) -> str:
     """The first analysis, in a sentence."""
     rows = rows[(rows["analysis"] == rows["analysis"].iloc[0]) & rows["subgroup"].isna()]
@@ -72,7 +76,7 @@ def headline(rows: pd.DataFrame) -> str:
         against = f" against {row['null_value']:.4g}" if row["null_value"] != float(row["kind"] == "ratio") else ""
         p = "p < 0.001" if row["p_value"] < 0.001 else f"p = {p_value(row['p_value'])}"
         parts.append(
-            f"the {measure(row)} {row['term']} is {beside(row['estimate'], row['std_error'])} "
+            f"the {_quantity(row)} is {beside(row['estimate'], row['std_error'])} "
             f"({100 * row['confidence']:g}% interval {interval(row)}, {sided}{p}{against})"
         )
     where = "" if pd.isna(first["visit"]) else f" at visit {first['visit']}"

@@ -3,6 +3,7 @@
 import glob
 import re
 from pathlib import Path
+from typing import Any
 
 from missing_pipeline.errors import InputError
 from missing_pipeline.sources.labels import natural_key
@@ -22,6 +23,11 @@ def check_label(label: str) -> str:
             "without slashes, '...' or control characters."
         )
     return label
+
+
+def cut_order(label: str) -> tuple[Any, ...]:
+    """Natural order, except that a final cut comes after an interim one."""
+    return "final" in label.casefold(), natural_key(label)
 
 
 def has_cuts(study: Study) -> bool:
@@ -50,7 +56,7 @@ def find_cuts(study: Study) -> dict[str, Path]:
         and not Path(name).name.startswith("~$")
         and not name.endswith(_UNFINISHED)
     ]
-    paths = {label: study.folder / label.join([first, *rest]) for label in sorted(labels, key=natural_key)}
+    paths = {label: study.folder / label.join([first, *rest]) for label in sorted(labels, key=cut_order)}
     # The subject and events tables may lie in the same folder and match the same pattern.
     companions = {study.folder / source.replace("{cut}", label) for source in others for label in labels}
     return {label: path for label, path in paths.items() if path.is_file() and path not in companions}

@@ -19,7 +19,7 @@ from missing_pipeline.stats.orders import OrderFit, constant_order, fit_order, f
 from missing_pipeline.stats.support import unsupported
 from missing_pipeline.study.study import Study
 
-_REMEDY = "Lower imputation.order, use covariance: common, group rare levels, or leave out the variable or visit."
+_REMEDY = "Group rare levels, filter with `where`, leave out the variable or visit, or choose a simpler model."
 # Orders with less weight than this would hardly ever be drawn, and each costs a Markov chain.
 _LEAST_WEIGHT = 1e-4
 

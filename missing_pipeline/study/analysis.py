@@ -96,8 +96,9 @@ class Analysis(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        cause = "model: mmrm" if self.model == "mmrm" else f"missing: {self.missing}"
         problems = [
-            f"`{key}` has no effect with missing: {self.missing}. Remove it."
+            f"`{key}` has no effect with {cause}. Remove it."
             for key in self.changed(*_APPLIES)
             if self.missing not in _APPLIES[key]
         ]

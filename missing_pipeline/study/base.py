@@ -60,7 +60,9 @@ class Settings(BaseModel):
             return data
         known = [name for name, field in cls.model_fields.items() if not field.exclude]
         unknown = [
-            f"unknown key '{key}'." + (suggestion(str(key), known) or f" Known keys: {', '.join(known)}.")
+            f"unknown key '{key}'."
+            + " Put quotes around a formula that holds a comma." * (")" in str(key))
+            + (suggestion(str(key), known) or f" Known keys: {', '.join(known)}.")
             for key in data
             if key not in cls.model_fields
         ]

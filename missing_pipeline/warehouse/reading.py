@@ -15,7 +15,7 @@ from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, STAGES, warning
 from missing_pipeline.stages.completed import completed_cells
 from missing_pipeline.stages.guard import is_category, typed
 from missing_pipeline.stages.imputation.stage import Keeper, restore_imputations
-from missing_pipeline.stages.ingest.tables import decode, restore_trial
+from missing_pipeline.stages.ingest.restore import decode, restore_trial
 from missing_pipeline.stages.pipeline import Output, Pipeline
 from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.execution import block_size, blocks

@@ -12,6 +12,7 @@ from missing_pipeline.errors import InputError, Problem, raise_any
 from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.rows import ESTIMATES, JOINT_TESTS, TIPPING_POINTS, Findings
+from missing_pipeline.stages.imputation.plan import Plan
 from missing_pipeline.stages.imputation.stage import Imputations
 from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
 from missing_pipeline.stats.arrays import FitError
@@ -53,6 +54,22 @@ def follows_events(trial: Trial, analysis: Analysis) -> bool:
     return not np.isin(trial.events.assumption, (-1, ASSUMPTIONS.index(analysis.assume))).all()
 
 
+def _warn_of_reading(trial: Trial, analysis: Analysis) -> None:
+    """Where a right number is likely to be taken for another."""
+    if len(trial.panel.arms) < 2 and trial.adjusted_for and not analysis.formula:
+        notices.warn(
+            "With one group, an adjusted mean is that of subjects with these very baselines and covariates, and its "
+            f"interval is too narrow for a population's mean. For that, add the formula `{trial.outcome} ~ 1`."
+        )
+    if follows_events(trial, analysis) and analysis.assume != "mar":
+        plain, own = (Plan.of(trial, assume, analysis.events).assumption for assume in ("mar", analysis.assume))
+        if np.array_equal(plain, own):
+            notices.warn(
+                f"Analysis '{analysis.name}': assume: {analysis.assume} applies to nobody, since every dropout has an "
+                "assumption in `events`. To apply it to all, add `events: ignore`."
+            )
+
+
 def pool_analyses(context: Context) -> g.Tables:
     """Every analysis is tried, so that one error lists all that fail."""
     results: list[Findings] = []
@@ -65,6 +82,7 @@ def pool_analyses(context: Context) -> g.Tables:
             if context.trial.panel.censoring:
                 import_module(f"{__package__}.censored").check_censoring(context, analysis)
             results.append(_way(analysis)(context, analysis))
+            _warn_of_reading(context.trial, analysis)
             if follows_events(context.trial, analysis):
                 for row in results[-1].estimates:
                     row["assume"] = f"{BY_EVENT}{analysis.assume}"

@@ -34,6 +34,7 @@ class TippingSearch:
         self._terms = [j for j, term in enumerate(regression.terms) if term.kind == tested_kind(analysis)]
         if not self._terms:
             raise InputError("a tipping point needs a treatment contrast. Put the arm in the formula")
+        self._all_arms = trial.panel.arms
         self._arms = [trial.panel.arms[trial.arm_index(arm, "tipping_point")] for arm in analysis.tipping_point]
         self._ranges = np.array(list(analysis.tipping_point.values()))
         self._units = np.array([shift_of(trial, plan, analysis, {arm: 1.0}) for arm in self._arms])
@@ -67,7 +68,10 @@ class TippingSearch:
 
         count = _POINTS if self.exact or len(self._arms) == 1 else _POINTS_IF_REFITTED
         axes = [np.linspace(low, high, count).tolist() for low, high in self._ranges]
-        for term in self._terms:
+        # The contrasts come in the order of the arms. One of two arms that are not shifted has nothing to tip it.
+        for term, arm in zip(self._terms, self._all_arms[1:], strict=True):
+            if not {arm, self._all_arms[0]} & {*self._arms}:
+                continue
             yield from self._search(term, axes, infer)
 
     def _search(self, term: int, axes: list[list[float]], infer: Callable[..., Inference]) -> Iterator[Row]:

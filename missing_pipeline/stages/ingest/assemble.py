@@ -10,16 +10,17 @@ import numpy as np
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError, Problem, raise_any
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import find, label_key
+from missing_pipeline.sources.labels import find
 from missing_pipeline.sources.numbers import is_blank
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stages.ingest.columns import analysis_columns, check_columns
 from missing_pipeline.stages.ingest.events import read_events
 from missing_pipeline.stages.ingest.follow_up import find_ongoing
 from missing_pipeline.stages.ingest.limits import with_censoring
+from missing_pipeline.stages.ingest.plausibility import uninformative, warn_of_closing_visits
 from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
 from missing_pipeline.stages.ingest.variables import read_labels, read_variable
-from missing_pipeline.stages.ingest.visits import spread_visits
+from missing_pipeline.stages.ingest.visits import spread_visits, warn_of_disorder
 from missing_pipeline.stages.trial import SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Integers, Mask
 from missing_pipeline.stats.panel import Panel
@@ -59,6 +60,8 @@ def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, proble
         visits, outcomes = spread_visits(records)
     else:
         visits, outcomes = study.visits or ((study.outcome,) if study.outcome else ()), {}
+        if len(visits) > 1:
+            warn_of_disorder(visits)
     from_rows = set(outcomes)
     if study.baseline and study.baseline not in visits:
         roles = {study.baseline: "baseline"} | roles
@@ -83,7 +86,8 @@ def _assemble(tables: Mapping[str, Table], study: Study, cut: str | None, proble
     variables = {name: _binary_as_labels(name, columns[name], study) for name in roles}
     variables |= {visit: outcomes[visit] for visit in visits}
     if not problems:
-        problems += _uninformative(variables, visits, records)
+        problems += uninformative(variables, visits, records)
+        warn_of_closing_visits(variables, visits)
     panel = Panel(
         np.concatenate([column.values for column in variables.values()]).T,
         tuple(variables),
@@ -174,22 +178,3 @@ def _without_future_visits(
         reason = Column(np.where(early, events.reason.values, np.nan), events.reason.levels)
         events = SubjectEvents(np.minimum(events.visit, reached), np.where(early, events.assumption, -1), reason)
     return visits[:reached], ongoing & (last < reached - 1), events
-
-
-def _uninformative(variables: dict[str, Column], visits: tuple[str, ...], records: Records) -> list[Problem]:
-    source, problems = records.data.table.name, []
-    for name, column in variables.items():
-        low, high = np.fmin.reduce(column.values[0]), np.fmax.reduce(column.values[0])
-        if np.isnan(low) and name in visits:
-            seen = records.data.table.labels(records.study.visit)[1] if records.study.visit else ()
-            others = [label for label in seen if label_key(label) not in map(label_key, visits)][:10]
-            hint = f" The data also have the visits: {', '.join(others)}." if others else ""
-            problems.append(f"{source}: nobody has a value at visit '{name}'. Leave it out of `visits`.{hint}")
-        elif np.isnan(low):
-            problems.append(f"{source}, column '{name}' is empty. Leave it out of the study.")
-        elif low == high and np.isfinite(low) and not (name in visits and column.levels):
-            kind = "visit" if name in visits else "column"
-            problems.append(
-                f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study."
-            )
-    return [Problem(text) for text in problems]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from missing_pipeline import notices
-from missing_pipeline.errors import InputError
+from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.formula.expression import Column
 from missing_pipeline.sources.labels import factorize, label_key, natural_key
 from missing_pipeline.sources.table import Table
@@ -101,7 +101,7 @@ class Records:
                     "one subject has different values"
                     + (" here or in the subject table" if len(found) > 1 else "")
                     + (f", and so do {others} more" if others else "")
-                    + f". {remedy or 'The column must hold one value a subject.'}",
+                    + f". {remedy or 'Only the outcome may change from visit to visit.'}",
                     f"subject '{self.subjects[first]}'",
                 )
         return Column(values[None], levels)
@@ -185,6 +185,7 @@ def _passes(table: Table, study: Study, records: bool) -> Mask:
             matches = table.matches(column, values or [""])
             if not matches.any():
                 fault = f"no row has the value {' or '.join(values)}, which `where` asks for. Correct `where`."
-                raise InputError(table.locate(~matches, column, fault))
+                present = ", ".join(factorize(table.cells(column))[1][:20])
+                raise InputError(Problem(f"{table.name}, column '{column}': {fault}", f"its values: {present}"))
             kept &= matches
     return kept

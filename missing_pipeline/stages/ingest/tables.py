@@ -1,4 +1,4 @@
-"""The trial as the tables `observations`, `variables` and `events`, and back again."""
+"""The trial as the tables `observations`, `variables` and `events`."""
 
 import json
 from collections.abc import Sequence
@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missing_pipeline.formula.expression import Column
 from missing_pipeline.stages import guard as g
-from missing_pipeline.stages.trial import ASSUMPTIONS, MISSING, OBSERVED, STATUSES, SubjectEvents, Trial
+from missing_pipeline.stages.trial import ASSUMPTIONS, MISSING, OBSERVED, STATUSES, Trial
 from missing_pipeline.stats.arrays import Floats, Integers
-from missing_pipeline.stats.censoring import ABOVE, BELOW, Censoring
-from missing_pipeline.stats.panel import Panel
 
 CELL_COLUMNS = {
     "subject": g.category("The subject's identifier."),
@@ -123,15 +120,6 @@ class CellCoding:
         }
 
 
-def decode(cells: pd.DataFrame, levels: Sequence[str]) -> Floats:
-    """The cells of one variable as values or codes."""
-    if not levels:
-        return cells["value"].to_numpy()
-    labels = cells["label"].astype("category")
-    codes = np.append(pd.Index(levels).get_indexer(labels.cat.categories), np.nan)
-    return np.asarray(codes[g.codes_of(labels)], dtype=np.float64)
-
-
 def observations_table(trial: Trial) -> pd.DataFrame:
     panel, coding = trial.panel, CellCoding(trial)
     values, status = panel.values.T, trial.status
@@ -187,50 +175,3 @@ def events_table(trial: Trial) -> pd.DataFrame:
         "reason": g.coded(reasons, events.reason.levels),
     }
     return g.guard(g.typed(columns, EVENTS), EVENTS)
-
-
-def restore_trial(cells: pd.DataFrame, variables: pd.DataFrame, events: pd.DataFrame | None, outcome: str) -> Trial:
-    """The trial that gave these tables. `events` is None for a study without them."""
-    described = [
-        (
-            row["variable"],
-            None if pd.isna(row["visit"]) else row["visit"],
-            row["role"],
-            tuple(json.loads(row["levels"])),
-        )
-        for row in variables.fillna({"levels": "[]"}).to_dict("records")
-    ]
-    arm_column, _, _, arms = described.pop(0) if described[0][2] == "arm" else (None, None, None, ())
-    size = len(cells) // len(described)
-    subjects = pd.Index(cells["subject"].iloc[:size].astype("str"))
-    values = np.array([decode(cells.iloc[j * size : (j + 1) * size], row[3]) for j, row in enumerate(described)])
-    modelled = [row for row in described if row[2] != "analysis"]
-    visits = [visit for _, visit, _, _ in modelled if visit is not None]
-    arm = np.maximum(pd.Index(arms, dtype="str").get_indexer(pd.Index(cells["arm"].iloc[:size].astype("str"))), 0)
-    names = tuple(name if visit is None else visit for name, visit, _, _ in modelled)
-    levels, censoring = tuple(row[3] for row in modelled), _restore_censoring(cells, variables)
-    panel = Panel(values[: len(modelled)].T, names, levels, len(visits), arm, arms, censoring=censoring)
-    extras = {row[0]: Column(values[j][None], row[3]) for j, row in enumerate(described) if row[2] == "analysis"}
-    ongoing = np.logical_or.reduce(np.asarray(cells["status"] == "pending").reshape(-1, size))
-    restored = None if events is None else _restore_events(events, subjects, visits)
-    return Trial(subjects, panel, tuple(row[2] for row in modelled), arm_column, outcome, ongoing, restored, extras)
-
-
-def _restore_censoring(cells: pd.DataFrame, variables: pd.DataFrame) -> Censoring | None:
-    modelled = variables[~variables["role"].isin(["arm", "analysis"])]
-    limits = modelled[["lower_limit", "upper_limit"]].to_numpy(dtype=np.float64, na_value=np.nan)
-    if np.isnan(limits).all():
-        return None
-    side = np.select([cells["status"] == "below_limit", cells["status"] == "above_limit"], [BELOW, ABOVE])
-    return Censoring.of(side.reshape((variables["role"] != "arm").sum(), -1)[: len(limits)].T, limits)
-
-
-def _restore_events(events: pd.DataFrame, subjects: pd.Index, visits: list[str]) -> SubjectEvents:
-    rows = subjects.get_indexer(pd.Index(events["subject"]))
-    visit, assumption = np.full(len(subjects), len(visits)), np.full(len(subjects), -1)
-    visit[rows] = pd.Index(visits).get_indexer(pd.Index(events["visit"]))
-    assumption[rows] = pd.Index(ASSUMPTIONS).get_indexer(pd.Index(events["assumption"]))
-    codes, levels = pd.factorize(events["reason"], sort=True)
-    reason = np.full((1, len(subjects)), np.nan)
-    reason[0, rows] = np.where(codes < 0, np.nan, codes)
-    return SubjectEvents(visit, assumption, Column(reason, tuple(levels)))

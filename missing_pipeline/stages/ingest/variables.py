@@ -17,7 +17,7 @@ from missing_pipeline.study.study import Study
 
 T = TypeVar("T")
 
-_CODE_LIKE_NAME = re.compile(r"(?i)site|cent(er|re)|region|country|poolinv|invid|strat(um|a)|race|hospital|clinic$")
+CODE_LIKE_NAME = re.compile(r"(?i)site|cent(er|re)|region|country|poolinv|invid|strat(um|a)|race|hospital|clinic$")
 _LARGEST = 1e100
 
 
@@ -56,7 +56,7 @@ def read_variable(table: Table, column: str, study: Study, outcome: bool = False
         if len(labels.levels) <= 20 or not (measured or all(re.match(r"\W*\d", x) for x in labels.levels[:20])):
             return labels
     _check_numbers(table, column, parsed, limits)
-    if not measured and _CODE_LIKE_NAME.search(column) and len(np.unique(parsed.values)) > 3:
+    if not measured and CODE_LIKE_NAME.search(column) and len(np.unique(parsed.values)) > 3:
         notices.warn(
             f"Column '{column}' holds numbers and is used as a continuous variable. If they are codes, list it "
             "under `categorical`; if not, list it under `continuous`."

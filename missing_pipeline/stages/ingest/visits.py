@@ -18,7 +18,10 @@ from missing_pipeline.study.study import MOST_VISITS
 
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "wk": 7, "month": 30.4375, "year": 365.25}
 _BEFORE = {"screening": -np.inf, "baseline": -1e9}
-_UNPLANNED = re.compile(r"(?i)unsch|unplanned|^uns\b")
+# Visits at no fixed time: they gather values from different weeks, mostly of those who left.
+_UNPLANNED = re.compile(
+    r"(?i)unsch|unplanned|terminat|discontinu|withdraw|end ?point|end of|last |locf|minimum|maximum|^(uns|et|eot|eos)\b"
+)
 
 
 def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]:
@@ -43,6 +46,10 @@ def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]
             usable &= ~flagged
     if study.visits:
         visits = study.visits
+        listed = [find(visit, labels) for visit in visits]
+        if None not in listed:
+            planned = [code for code in listed if code is not None]
+            warn_of_disorder(visits, _stated_times(table, study.visit, codes, planned, list(visits)))
     else:
         present = np.unique(codes[usable & (codes >= 0)]).tolist()
         before = [code for code in present if study.baseline and labels[code].casefold() in _BEFORE]
@@ -129,6 +136,15 @@ def _in_order(table: Table, column: str, codes: Integers, labels: Sequence[str],
         f"{table.name}, column '{column}': the order of the visits is not evident from their labels "
         f"({', '.join(names[:20])}). List them in order under `visits`."
     )
+
+
+def warn_of_disorder(visits: Sequence[str], stated: list[float] | None = None) -> None:
+    """Where the listed order contradicts that which the data state, or else that of the labels."""
+    times = stated or _times_in_labels(list(visits))
+    if times and times != sorted(times):
+        notices.warn(
+            f"`visits` is used in the order given, {', '.join(visits)}, which does not look like that of time."
+        )
 
 
 def _stated_times(

@@ -1,0 +1,44 @@
+"""Variables that cannot be what the study takes them for."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from missing_pipeline import notices
+from missing_pipeline.errors import Problem
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.sources.labels import label_key
+from missing_pipeline.stages.ingest.records import Records
+from missing_pipeline.study.base import suggestion
+
+
+def uninformative(variables: dict[str, Column], visits: tuple[str, ...], records: Records) -> list[Problem]:
+    source, problems = records.data.table.name, []
+    for name, column in variables.items():
+        low, high = np.fmin.reduce(column.values[0]), np.fmax.reduce(column.values[0])
+        if np.isnan(low) and name in visits:
+            seen = records.data.table.labels(records.study.visit)[1] if records.study.visit else ()
+            others = [label for label in seen if label_key(label) not in map(label_key, visits)][:10]
+            hint = suggestion(name, others) or f" The data also have the visits: {', '.join(others)}." * bool(others)
+            problems.append(f"{source}: nobody has a value at visit '{name}'. Leave it out of `visits`.{hint}")
+        elif np.isnan(low) and name not in records:
+            problems.append(f"{source}: the outcome is empty at '{name}'. Set `baseline` to the column of baselines.")
+        elif np.isnan(low):
+            problems.append(f"{source}, column '{name}' is empty. Leave it out of the study.")
+        elif low == high and np.isfinite(low) and not (name in visits and column.levels):
+            kind = "visit" if name in visits else "column"
+            problems.append(
+                f"{source}: {kind} '{name}' has the same value for every subject. Leave it out of the study."
+            )
+    return [Problem(text) for text in problems]
+
+
+def warn_of_closing_visits(variables: dict[str, Column], visits: tuple[str, ...]) -> None:
+    """A visit that is attended by those who missed the one before, and not by the others, is one for leavers."""
+    for before, visit in list(pairwise(visits))[-1:]:
+        earlier, later = (~np.isnan(variables[name].values[0]) for name in (before, visit))
+        if (later & ~earlier).sum() > max((later & earlier).sum(), 2):
+            notices.warn(
+                f"Most subjects seen at the last visit, '{visit}', missed '{before}'. If it is a visit for those who "
+                "left early, leave it out of `visits`."
+            )
