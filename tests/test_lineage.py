@@ -12,10 +12,12 @@ import pytest
 
 from missing_pipeline.stages.catalogue import SCHEMAS
 from missing_pipeline.stages.guard import sql_type
+from missing_pipeline.stages.pipeline import ingest_output
 from missing_pipeline.warehouse import formats
+from missing_pipeline.warehouse.fingerprints import stage_fingerprints
 from tests.commands import Project, call
 from tests.conftest import ROOT
-from tests.trials import row, simulate
+from tests.trials import row, simulate, study_of
 
 FILES = ROOT / "tests" / "files"
 
@@ -71,6 +73,25 @@ def test_a_changed_analysis_reuses_the_imputations_and_overwrites_nothing(projec
     seen = project.sql("SELECT version, estimate FROM estimates WHERE cut = 'cut 10'")
     assert (set(seen["version"]), sorted(seen["estimate"])) == ({3}, sorted(changed["estimate"]))
     assert project.call("verify", "--cut", "cut 10").code == 0
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"visits": ["base", "v1", "v2", "v3"]},
+        {"reference": "T"},
+        {"auxiliary": ["sex"]},
+        {"follow_up": {"status": "sex", "ongoing": "F"}},
+        {"events": {"reason": "sex", "reasons": {"F": "mar", "M": "last_mean"}}},
+        {"detection_limits": {"outcome": {"lower": 3}}},
+        {"imputation": {"covariance": "by_arm"}},
+    ],
+)
+def test_a_setting_that_changes_the_model_changes_the_fingerprints(change):
+    frame = simulate()
+    studies = (study_of(frame, **settings) for settings in ({}, change))
+    first, second = (stage_fingerprints(study, ingest_output({"data": frame}, study, None)) for study in studies)
+    assert all(first[stage] != second[stage] for stage in ("order_selection", "imputations", "estimates"))
 
 
 def test_a_failed_run_leaves_the_last_results_in_view(project):

@@ -114,7 +114,9 @@ class Trial:
     def digest(self) -> str:
         """A hash of all that the imputation model sees. It ignores the file's format and row order."""
         panel = self.panel
-        digest = hashlib.sha256(repr((panel.names, panel.levels, panel.arms, self.roles, self.outcome)).encode())
+        digest = hashlib.sha256(
+            repr((panel.names, panel.visits, panel.levels, panel.arms, self.roles, self.outcome)).encode()
+        )
         digest.update("\0".join(self.subjects.tolist()).encode())
         events = [self.events.visit, self.events.assumption] if self.events else []
         censoring = [panel.censoring.side, panel.censoring.limits] if panel.censoring else []
