@@ -104,6 +104,8 @@ simulations together. In the single-population tables, `zhang` differs from the 
   likelihood. They count in none of our rates.
 - In 7.4 and 7.5, values that drive deletion are themselves deleted, so those data are not missing at random. The rows
   reproduce the thesis, and say nothing about validity.
+- An `mcmc` rate has a Monte Carlo error of about {100 * np.sqrt(0.95 * 0.05 * SLOWER["mcmc"] / replicates):.1f} points,
+  so those rows show only gross faults.
 - The thesis ran `predictive` and `mcmc` in other software, whose handling of aliased indicators and of chain length it
   does not give.
 - Table 7.3.1 prints 93.5, 94.5 and 98.0 for three means that are never missing and must share one rate, so its rates
