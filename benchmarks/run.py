@@ -41,13 +41,22 @@ def timed(work, repeats=7):
     return statistics.median(seconds), result
 
 
+def error_of_std_error(std_error, mc_error, m):
+    """The Monte Carlo error of a pooled standard error, whose between variance is a chi-square on m - 1 degrees."""
+    return (m + 1) * mc_error**2 * np.sqrt(2 / (m - 1)) / (2 * std_error)
+
+
 def peer(tool, path, m, ours):
     """The peer's seconds, as the median of three runs for a small file, once its answer is seen to agree."""
     command = ["Rscript", HERE / "peers.R", tool, path, str(m)]
     runs = [subprocess.check_output(command, text=True).split() for _ in range(3 if path.stat().st_size < 1e6 else 1)]
     seconds, estimate, std_error, mc_error = np.median(np.array(runs, dtype=float), axis=0)
     distance = abs(estimate - ours["estimate"]) / np.hypot(mc_error, ours["mc_error"])
-    if distance > 4 or abs(std_error / ours["std_error"] - 1) > 0.1:
+    noise = np.hypot(
+        error_of_std_error(std_error, mc_error, m), error_of_std_error(*ours[["std_error", "mc_error"]], m)
+    )
+    print(f"{tool}: {seconds:.1f} s, {estimate:.4f} ({std_error:.4f})", file=sys.stderr)
+    if distance > 4 or abs(std_error - ours["std_error"]) > 4 * noise:
         sys.exit(f"{tool} gives {estimate} ({std_error}), and we give {ours['estimate']} ({ours['std_error']}).")
     return seconds
 
