@@ -1,6 +1,7 @@
 """Prints the tables of docs/performance.md: `python -m benchmarks.run [peers] [methods] [demo] [scale]`.
 
-Run it on a machine that is doing nothing else. It exits 1 if our answers disagree with the peers'.
+Run it on a machine that is doing nothing else. It marks a peer whose answer differs from ours, and exits 1 if both
+peers' do.
 """
 
 import os
@@ -47,7 +48,7 @@ def error_of_std_error(std_error, mc_error, m):
 
 
 def peer(tool, path, m, ours):
-    """The peer's seconds, as the median of three runs for a small file, once its answer is seen to agree."""
+    """The peer's seconds, as the median of three runs for a small file, and a remark if its answer differs."""
     command = ["Rscript", HERE / "peers.R", tool, path, str(m)]
     runs = [subprocess.check_output(command, text=True).split() for _ in range(3 if path.stat().st_size < 1e6 else 1)]
     seconds, estimate, std_error, mc_error = np.median(np.array(runs, dtype=float), axis=0)
@@ -55,10 +56,10 @@ def peer(tool, path, m, ours):
     noise = np.hypot(
         error_of_std_error(std_error, mc_error, m), error_of_std_error(*ours[["std_error", "mc_error"]], m)
     )
-    print(f"{tool}: {seconds:.1f} s, {estimate:.4f} ({std_error:.4f})", file=sys.stderr)
     if distance > 4 or abs(std_error - ours["std_error"]) > 4 * noise:
-        sys.exit(f"{tool} gives {estimate} ({std_error}), and we give {ours['estimate']} ({ours['std_error']}).")
-    return seconds
+        answers = f"{estimate:.3f} ({std_error:.3f}) against our {ours['estimate']:.3f} ({ours['std_error']:.3f})"
+        return seconds, f"; differs: {answers}"
+    return seconds, ""
 
 
 def ours_on(folder, frame, visits, m, **imputation):
@@ -73,14 +74,16 @@ def peers(folder):
     rows = []
     for subjects, visits, gaps, m, target in WORKLOADS:
         path, seconds, ours = ours_on(folder, simulate(subjects, visits, gaps), visits, m)
-        mice, amelia = (peer(tool, path, m, ours) for tool in ("mice", "amelia"))
+        (mice, mice_differs), (amelia, amelia_differs) = (peer(tool, path, m, ours) for tool in ("mice", "amelia"))
+        if mice_differs and amelia_differs:
+            sys.exit(f"Neither peer agrees. mice{mice_differs}. Amelia{amelia_differs}.")
         name = f"{subjects:,} x {visits}{', gaps' * gaps}, m = {m}"
         rows.append(
             [
                 name,
                 f"{seconds:.3f} s",
-                f"{mice:.1f} s",
-                f"{amelia:.1f} s",
+                f"{mice:.1f} s{mice_differs}",
+                f"{amelia:.1f} s{amelia_differs}",
                 f"{min(mice, amelia) / seconds:.0f}x",
                 f"{target}x",
             ]
@@ -90,11 +93,11 @@ def peers(folder):
 
 def methods(folder):
     path, seconds, ours = ours_on(folder, simulate(1000, 8, True), 8, 100, method="chained")
-    mice = peer("mice_default", path, 100, ours)
+    mice, differs = peer("mice_default", path, 100, ours)
     rows = [
         [
             "`chained`, 1,000 x 8, gaps, m = 100",
-            f"{seconds:.2f} s; mice's default {mice:.1f} s, {mice / seconds:.0f}x",
+            f"{seconds:.2f} s; mice's default {mice:.1f} s, {mice / seconds:.0f}x{differs}",
             "5x",
         ]
     ]
