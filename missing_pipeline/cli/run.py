@@ -1,4 +1,4 @@
-"""The commands that compute: run, demo and simulate."""
+"""The commands that compute: run, demo, simulate and dev."""
 
 from enum import StrEnum
 from pathlib import Path
