@@ -2,12 +2,15 @@
 
 import json
 import os
+import sqlite3
 import time
+from contextlib import closing
 from datetime import UTC, datetime
 
 import dagster as dg
 import pandas as pd
 import pytest
+import sqlalchemy
 
 import missing_pipeline as mp
 from missing_pipeline.stages import profile
@@ -230,3 +233,21 @@ def test_a_schedule_makes_dated_cuts_that_a_backfill_leaves_alone(tmp_path, inst
         "SELECT DISTINCT version, subjects FROM history.estimates WHERE analysis = 'primary' ORDER BY 1"
     )
     assert subjects.to_numpy().tolist() == [[1, 60], [2, 50]]
+
+
+def test_a_run_goes_on_when_another_adds_its_cut_first(tmp_path):
+    project, rivals = Project(tmp_path), []
+
+    def add_it_first(connection, cursor, statement, *_):
+        if statement.startswith("INSERT INTO dynamic_partitions"):
+            with closing(sqlite3.connect(connection.engine.url.database)) as rival, rival:
+                query = "INSERT INTO dynamic_partitions (partitions_def_name, partition) VALUES (?, 'current')"
+                rivals.append(rival.execute(query, [CUTS]).rowcount)
+
+    sqlalchemy.event.listen(sqlalchemy.Engine, "before_cursor_execute", add_it_first)
+    try:
+        outcome = project.call("run")
+    finally:
+        sqlalchemy.event.remove(sqlalchemy.Engine, "before_cursor_execute", add_it_first)
+    assert rivals == [1]
+    assert outcome.code == 0, outcome.err

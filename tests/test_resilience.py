@@ -22,7 +22,7 @@ def test_eight_simultaneous_runs_on_a_new_home(tmp_path):
         project.write(project.frame.iloc[number:], f"cuts/{number}.csv")
     processes = [project.start("run", "--cut", cut, "--format", "csv") for cut in (0, 0, 0, 0, 1, 2, 3, 4)]
     outputs = [process.communicate() for process in processes]
-    assert [process.returncode for process in processes] == [0] * 8, outputs
+    assert [process.returncode for process in processes] == [0] * 8, "".join(error for _, error in outputs)
     assert len({out for out, _ in outputs[:4]}) == 1
     assert sorted(project.table("history")["cut"]) == [0, 1, 2, 3, 4]
     assert project.call("verify").code == 0

@@ -4,12 +4,13 @@ import shutil
 import socket
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import dagster as dg
 import filelock
 import psutil
+import sqlalchemy.exc
 
 PROCESS_TAG = "missing_pipeline/process"
 
@@ -53,6 +54,12 @@ def kept_open(folder: Path, run: str) -> Iterator[None]:
             connection.execute("PRAGMA journal_mode = WAL").fetchall()
             connection.execute("SELECT count(*) FROM sqlite_master").fetchall()
         yield
+
+
+def add_cut(instance: dg.DagsterInstance, partitions: str, cut: str) -> None:
+    """Dagster looks for the partition and then inserts it, so of two simultaneous runs the later meets a duplicate."""
+    with suppress(sqlalchemy.exc.IntegrityError):
+        instance.add_dynamic_partitions(partitions, [cut])
 
 
 def this_process() -> str:

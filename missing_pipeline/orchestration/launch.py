@@ -11,6 +11,7 @@ from missing_pipeline.orchestration.definitions import study_definitions
 from missing_pipeline.orchestration.deployment import Deployment, Terminal
 from missing_pipeline.orchestration.instance import (
     PROCESS_TAG,
+    add_cut,
     dagster_home,
     fail_abandoned_runs,
     kept_open,
@@ -34,7 +35,7 @@ def materialise(terminal: Terminal, resources: Resources) -> Version:
         folder, run = dagster_home(resources.home), str(uuid.uuid4())
         with dg.DagsterInstance.from_config(str(folder)) as instance, kept_open(folder, run):
             fail_abandoned_runs(instance)
-            instance.add_dynamic_partitions(str(deployment.cuts.name), [cut])
+            add_cut(instance, str(deployment.cuts.name), cut)
             result = job.execute_in_process(
                 _QUIET, instance, cut, raise_on_error=False, run_id=run, tags={PROCESS_TAG: this_process()}
             )

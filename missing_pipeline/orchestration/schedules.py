@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import dagster as dg
 
 from missing_pipeline.orchestration.deployment import Deployment
+from missing_pipeline.orchestration.instance import add_cut
 from missing_pipeline.warehouse.cuts import dated_label
 
 
@@ -24,7 +25,7 @@ def schedule_for(deployment: Deployment, job: Any) -> dg.ScheduleDefinition | No
     )
     def schedule(context: dg.ScheduleEvaluationContext) -> dg.RunRequest:
         cut = dated_label(settings, context.scheduled_execution_time.astimezone(ZoneInfo(settings.timezone)))
-        context.instance.add_dynamic_partitions(str(deployment.cuts.name), [cut])
+        add_cut(context.instance, str(deployment.cuts.name), cut)
         return dg.RunRequest(run_key=cut, partition_key=cut)
 
     return schedule
