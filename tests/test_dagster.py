@@ -156,6 +156,48 @@ def test_a_users_asset_as_the_source(tmp_path, instance):
     )
 
 
+class Folder(dg.ConfigurableResource):
+    path: str
+
+
+class CsvFiles(dg.ConfigurableIOManager):
+    folder: Folder
+
+    def handle_output(self, context, frame):
+        frame.to_csv(f"{self.folder.path}/{context.asset_partition_key}.csv", index=False)
+
+    def load_input(self, context):
+        return pd.read_csv(f"{self.folder.path}/{context.asset_partition_key}.csv")
+
+
+def test_each_partition_of_a_source_is_a_cut_even_in_the_same_run(tmp_path, instance, monkeypatch):
+    project = Project(tmp_path, source={"asset": "scores", "partitions": "deliveries"})
+    monkeypatch.setenv("DELIVERIES", str(tmp_path))
+
+    @dg.asset(partitions_def=dg.DynamicPartitionsDefinition(name="deliveries"), io_manager_key="files")
+    def scores(context):
+        return project.frame.head(int(context.partition_key))
+
+    files = CsvFiles(folder=Folder(path=dg.EnvVar("DELIVERIES")))
+    theirs = dg.Definitions(assets=[scores], jobs=[dg.define_asset_job("both")], resources={"files": files})
+    defs = dg.Definitions.merge(theirs, definitions(project))
+    instance.add_dynamic_partitions("deliveries", ["40", "50"])
+    assert defs.resolve_job_def("both").execute_in_process(instance=instance, partition_key="40").success
+    project.frame.head(50).to_csv(tmp_path / "50.csv", index=False)
+    assert execute(defs, instance, "50").success
+    counts = project.sql("SELECT cut, sum(subjects) FROM patterns GROUP BY cut ORDER BY cut")
+    assert counts.to_numpy().tolist() == [["40", 40], ["50", 50]]
+
+
+def test_a_wrong_source_key_fails_its_own_study_only(tmp_path, instance):
+    wrong = Project(tmp_path / "a", source={"asset": "edc/scroes"})
+    right = Project(tmp_path / "b", name="other")
+    defs = dg.Definitions.merge(definitions(wrong), definitions(right))
+    dg.Definitions.validate_loadable(defs)
+    (failure,) = execute(defs, instance).get_step_failure_events()
+    assert "has no asset 'edc/scroes'" in failure.step_failure_data.error.message
+
+
 def test_the_component_loads_from_defs_yaml(tmp_path, monkeypatch):
     package = tmp_path / "src" / "their_project"
     project = Project(package / "defs" / "trials")

@@ -15,6 +15,7 @@ from missing_pipeline.orchestration.deployment import Deployment
 from missing_pipeline.orchestration.failures import SchemaFailure, shielded
 from missing_pipeline.orchestration.io_manager import StageResult, Upstream
 from missing_pipeline.orchestration.previews import column_schema, preview
+from missing_pipeline.orchestration.source_asset import load_source
 from missing_pipeline.sources.cuts import check_label
 from missing_pipeline.sources.files import as_parquet
 from missing_pipeline.sources.snapshot import snapshot_hash
@@ -47,14 +48,14 @@ def _reused(stored: Stored, stage: str) -> _Outcome:
     return _Outcome(StageResult(version, None), version.stage_fingerprints[stage], stored, stored.warnings()[stage])
 
 
-def _ingest(deployment: Deployment, cut: str, inputs: dict[str, Any]) -> _Outcome:
+def _ingest(deployment: Deployment, cut: str, source: Any) -> _Outcome:
     study, warehouse = deployment.study, deployment.warehouse
     draft = deployment.terminal.draft if deployment.terminal else None
     if deployment.terminal:
         deployment.terminal.draft = None
     if draft is None:
         upstream = deployment.upstream
-        data = as_parquet(f"asset {upstream.to_user_string()}", inputs["upstream"]) if upstream else None
+        data = as_parquet(f"asset {upstream.to_user_string()}", source) if upstream else None
         snapshot = snapshot_for(warehouse, study, check_label(cut), data)
         fingerprint = run_fingerprint(study, snapshot_hash(snapshot))
         if same := matching(versions(warehouse, study.name, cut), fingerprint):
@@ -84,10 +85,10 @@ def define_asset(
     deployment: Deployment, name: str, after: str | None, **options: Any
 ) -> Callable[[Callable[..., Any]], dg.AssetsDefinition]:
     """The decorator for the asset that comes `after` another in the study's chain."""
-    upstream = deployment.key(after) if after else deployment.upstream
     decorator: Callable[[Callable[..., Any]], dg.AssetsDefinition] = dg.asset(
         key=deployment.key(name),
-        ins={"upstream": dg.AssetIn(upstream)} if upstream else {},
+        ins={"upstream": dg.AssetIn(deployment.key(after))} if after else {},
+        deps=[deployment.upstream] if deployment.upstream and not after else [],
         group_name=deployment.group,
         partitions_def=deployment.cuts,
         io_manager_key=deployment.name,
@@ -109,9 +110,13 @@ def stage_asset(deployment: Deployment, stage: str) -> dg.AssetsDefinition:
     )
 
     def asset(context: dg.AssetExecutionContext, **inputs: Any) -> Iterator[dg.Output[Any] | dg.AssetCheckResult]:
+        # Outside the shield: what the user's own IO manager raises is theirs to read.
+        key = deployment.upstream if stage == "observations" else None
+        source = load_source(context, key) if key else None
+
         def work() -> _Outcome:
             if stage == "observations":
-                return _ingest(deployment, context.partition_key, inputs)
+                return _ingest(deployment, context.partition_key, source)
             return _compute(deployment, stage, inputs["upstream"])
 
         try:
