@@ -3,6 +3,8 @@
 All rest on Cholesky elimination, whose accuracy does not depend on the units of the variables.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from missing_pipeline.stats.arrays import FitError, Floats, Integers, Mask
@@ -85,3 +87,17 @@ def dependent_columns(cross_products: Floats) -> Mask:
 def restrict(matrices: Floats, used: Mask) -> Floats:
     """Replace the unused rows and columns by the identity's, so that unequal subsets share a batch."""
     return np.where(used[..., :, None] & used[..., None, :], matrices, np.eye(used.shape[-1]))
+
+
+def independent_inverse_factor(cross_products: Floats) -> tuple[Floats, Mask]:
+    """`inverse_factor` of a few (b, k, k) matrices without their dependent columns, and which columns those leave.
+
+    Standardise the columns: the usual case, in which none is dependent, takes LAPACK's general inverse for speed.
+    """
+    with suppress(FitError):
+        lower = cholesky(cross_products)
+        used = lower.diagonal(0, 1, 2) ** 2 > COLLINEAR * cross_products.diagonal(0, 1, 2)
+        if used.all():
+            return np.linalg.inv(lower).astype(np.float64, copy=False), used
+    used = ~dependent_columns(cross_products)
+    return inverse_factor(restrict(cross_products, used)) * used[:, None], used

@@ -9,6 +9,7 @@ from missing_pipeline.stats.arrays import FitError, Floats
 from missing_pipeline.stats.convergence import settle
 from missing_pipeline.stats.execution import stream
 from missing_pipeline.stats.imputers.conditionals import MODELS, CensoredLinear
+from missing_pipeline.stats.imputers.predictors import Predictors
 from missing_pipeline.stats.imputers.request import Draws, Request, in_blocks
 from missing_pipeline.stats.imputers.working import WorkingData
 from missing_pipeline.stats.panel import Panel
@@ -46,6 +47,7 @@ class _Chains:
                 model = CensoredLinear(model.observed, side, limit)
             self._steps.append((j, model, predictors, seen))
             self.data.set(j, self._random.choice(model.observed, (CHAINS, len(panel.missing_rows[j]))))
+        self._totals = self.data.columns @ self.data.columns.mT
 
     def _check(self, column: int, seen: int, coefficients: int) -> None:
         panel = self.data.panel
@@ -59,16 +61,18 @@ class _Chains:
 
     def advance(self) -> Floats:
         """Redraw every variable once. Returns the mean and spread of each one's imputed values (chains, t)."""
-        panel, watched = self.data.panel, []
+        panel, columns, watched = self.data.panel, self.data.columns, []
         for j, model, predictors, seen in self._steps:
-            columns = self.data.columns[:, predictors]
             try:
                 values = model.draw(
-                    np.take(columns, seen, axis=2), np.take(columns, panel.missing_rows[j], axis=2), self._random
+                    Predictors(columns, self._totals, predictors, seen, panel.missing_rows[j]), self._random
                 )
             except FitError as error:
                 raise FitError(f"{panel.describe(j)}: {error}") from None
             self.data.set(j, values)
+            own = self.data.columns_of(j)
+            changed = columns[:, own] @ columns.mT
+            self._totals[:, own], self._totals[:, :, own] = changed, changed.mT
             watched += [values.mean(1) - panel.centre[j], values.std(1)]
         return np.array(watched).T
 

@@ -1,5 +1,6 @@
 """Copies of a panel that are completed one variable at a time."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection
 
 import numpy as np
@@ -34,9 +35,12 @@ class WorkingData:
         """The working columns that belong to none of these variables."""
         return np.flatnonzero(~np.isin(self._owner, list(without)))
 
+    def columns_of(self, column: int) -> slice:
+        """The working columns that belong to a variable."""
+        first = bisect_left(self._owner, column)
+        return slice(first, bisect_right(self._owner, column, first))
+
     def set(self, column: int, values: Floats) -> None:
         """Put in a variable's imputed values (b, its missing cells)."""
         self.imputed[:, self.panel.cells_of(column)] = values
-        first = self._owner.index(column)
-        own = slice(first, first + self._owner.count(column))
-        self.columns[:, own, self.panel.missing_rows[column]] = self._coded(column, values)
+        self.columns[:, self.columns_of(column), self.panel.missing_rows[column]] = self._coded(column, values)

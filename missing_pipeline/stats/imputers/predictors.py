@@ -1,0 +1,61 @@
+"""One variable's predictors in b chains, read from the working data with as little copying as can be."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from missing_pipeline.stats.arrays import Floats, Integers
+
+# A difference that keeps less of a sum of squares than this is too rough to tell a collinear column by.
+_LEAST_KEPT = 0.1
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The k `used` of the working `columns` (b, K, n), whose cross-products over everyone are `totals` (b, K, K).
+
+    The model is fitted to the subjects in `known`, and `unknown` holds all the others.
+    """
+
+    columns: Floats
+    totals: Floats
+    used: Integers
+    known: Integers
+    unknown: Integers
+
+    @property
+    def seen(self) -> Floats:
+        """(b, k, known)"""
+        return self.columns.take(self.known, axis=2)[:, self.used]
+
+    @cached_property
+    def wanted(self) -> Floats:
+        """(b, k, unknown)"""
+        return self.columns.take(self.unknown, axis=2)[:, self.used]
+
+    def also_knowing(self, places: Integers) -> Self:
+        """With the subjects at these places in `unknown` moved to the end of `known`."""
+        return replace(self, known=np.append(self.known, self.unknown[places]), unknown=np.delete(self.unknown, places))
+
+    def cross_products(self) -> Floats:
+        """(b, k, k) over the known subjects: a downdate, since the others are usually few."""
+        everyone = self.totals[:, self.used[:, None], self.used]
+        left = everyone - self.wanted @ self.wanted.mT
+        if (left.diagonal(0, 1, 2) >= _LEAST_KEPT * everyone.diagonal(0, 1, 2)).all():
+            return left
+        seen = self.seen
+        return seen @ seen.mT
+
+    def products(self, values: Floats) -> Floats:
+        """(b, k, 1): the sums of each predictor times the known subjects' values, (known,) or (b, known)."""
+        padded = np.zeros((*values.shape[:-1], self.columns.shape[2]))
+        padded[..., self.known] = values
+        return (self.columns @ padded[..., None])[:, self.used]
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        """The known subjects' means (b, known) under coefficients (b, k)."""
+        padded = np.zeros((len(self.columns), 1, self.columns.shape[1]))
+        padded[:, 0, self.used] = coefficients
+        return (padded @ self.columns)[:, 0].take(self.known, axis=1)
