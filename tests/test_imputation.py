@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,13 @@ from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import missing_pipeline as mp
+from missing_pipeline.stages.imputation.stage import impute
+from missing_pipeline.stages.ingest.stage import ingest
+from missing_pipeline.stages.order_selection import OrderChoice
 from missing_pipeline.stats.categorical import fit_categories, multinomial, proportional_odds
+from missing_pipeline.stats.imputers.conditionals import MeanMatching
+from missing_pipeline.stats.imputers.predictors import Predictors
+from missing_pipeline.warehouse.spool import Spool
 from tests.trials import analyze, row, simulate, study_of, to_long
 
 METHODS = ["antedependence", "zhang", "predictive", "propensity", "mcmc", "chained"]
@@ -182,6 +190,51 @@ def test_mean_matching_imputes_observed_values_and_uses_all_tied_donors():
     values = imputed(analyze(frame, baseline=None, imputation={"method": "chained", "m": 2}), "v1").iloc[0]
     assert set(values) <= set(frame["v1"].dropna())
     assert values.nunique() > 0.6 * len(values)
+
+
+def test_mean_matching_takes_each_of_the_five_nearest_donors():
+    x = np.append(np.random.default_rng(0).uniform(-1, 1, 40), [-3, -0.5, 0.1, 0.9, 3])
+    # So little noise that the drawn predictions rank donors as x does.
+    observed = x[:40] + 1e-5 * np.cos(np.arange(40))
+    columns = np.tile([np.ones(45), x], (200, 1, 1))
+    predictors = Predictors(columns, columns @ columns.mT, np.arange(2), np.arange(40), np.arange(40, 45))
+    drawn = MeanMatching(observed).draw(predictors, np.random.default_rng(1))
+    for values, target in zip(drawn.T, x[40:], strict=True):
+        assert set(values) == set(observed[np.argsort(abs(x[:40] - target))[:5]])
+
+
+@pytest.mark.parametrize("seen", [0.0, 0.3])
+def test_chained_names_a_predictor_that_is_constant_among_the_observed(seen):
+    frame = simulate(200, visits=1, dropout=0.3)
+    absent = np.flatnonzero(frame["v1"].isna())
+    frame["dose"] = seen
+    frame.loc[absent, "dose"] = (spread := np.sin(absent)) - spread.mean()
+    with pytest.warns(mp.AnalysisWarning, match="'dose' is constant or collinear"):
+        values = imputed(analyze(frame, auxiliary=["dose"], imputation={"method": "chained"}), "v1")
+    assert values.to_numpy().mean() == pytest.approx(frame["v1"].mean(), abs=0.4)
+
+
+@pytest.mark.parametrize("case", ["category", "limit"])
+def test_memory_does_not_grow_with_m(case, tmp_path, monkeypatch):
+    frame = simulate(3000, visits=2, dropout=0.3)
+    frame.loc[:20, "sex"] = None
+    settings = {"covariates": ["sex"]} if case == "category" else {"detection_limits": {"outcome": {"lower": 2.5}}}
+    study = study_of(frame, **settings)
+    trial = ingest({"data": frame}, study).trial
+    monkeypatch.setattr("missing_pipeline.warehouse.spool._IN_MEMORY", 1)
+    for module in ("stats.imputers.request", "stages.imputation.stage"):
+        monkeypatch.setattr(f"missing_pipeline.{module}.block_size", lambda _: 8)
+
+    def peak(m):
+        tracemalloc.start()
+        try:
+            impute(trial, study, lambda: OrderChoice(((0, 1),)), m, partial(Spool, tmp_path))
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(2)
+    assert peak(96) - peak(16) < 0.5 * 80 * 8 * trial.panel.cells
 
 
 def test_binary_outcomes_are_imputed_as_categories():

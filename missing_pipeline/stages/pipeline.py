@@ -9,12 +9,13 @@ from missing_pipeline.errors import Problem
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.stage import impute_enough, pool_analyses
 from missing_pipeline.stages.guard import Tables
-from missing_pipeline.stages.imputation.stage import Imputations, Keeper, impute
+from missing_pipeline.stages.imputation.stage import Imputations, impute
 from missing_pipeline.stages.ingest.stage import Inputs, ingest
 from missing_pipeline.stages.mechanism.stage import check_mechanism
 from missing_pipeline.stages.order_selection import OrderChoice, chosen_order, fixed_order, select_order
 from missing_pipeline.stages.profile import profile_patterns
 from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.imputers.request import Keeper
 from missing_pipeline.study.study import Study
 
 

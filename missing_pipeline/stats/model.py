@@ -96,6 +96,12 @@ class Model:
             panel.models[by_arm] = Model(panel, by_arm)
         return cast("Model", panel.models[by_arm])
 
+    @staticmethod
+    def forget(panel: Panel) -> None:
+        """Free a passing panel's models now. They and the panel refer to each other, and so would await a sweep."""
+        while panel.models:
+            vars(panel.models.popitem()[1]).pop("groups", None)
+
     @cached_property
     def groups(self) -> list[Group]:
         if self.by_arm:

@@ -14,11 +14,12 @@ from missing_pipeline.sources.connection import identifier
 from missing_pipeline.stages.catalogue import SCHEMAS, STAGE_OF, STAGES, warnings_table
 from missing_pipeline.stages.completed import completed_cells
 from missing_pipeline.stages.guard import is_category, typed
-from missing_pipeline.stages.imputation.stage import Keeper, restore_imputations
+from missing_pipeline.stages.imputation.stage import restore_imputations
 from missing_pipeline.stages.ingest.restore import decode, restore_trial
 from missing_pipeline.stages.pipeline import Output, Pipeline
 from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.execution import block_size, blocks
+from missing_pipeline.stats.imputers.request import Keeper
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.warehouse.database import Warehouse
 from missing_pipeline.warehouse.spool import Spool

@@ -8,10 +8,11 @@ from functools import cached_property
 from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.stages.analysis.datasets import Names
 from missing_pipeline.stages.analysis.targets import Target
-from missing_pipeline.stages.imputation.stage import Imputations, Keeper
+from missing_pipeline.stages.imputation.stage import Imputations
 from missing_pipeline.stages.order_selection import OrderChoice
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import FitError
+from missing_pipeline.stats.imputers.request import Keeper
 from missing_pipeline.study.study import Study
 
 

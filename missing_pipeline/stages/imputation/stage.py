@@ -20,13 +20,10 @@ from missing_pipeline.stats.assumptions import MAR
 from missing_pipeline.stats.chain import Parameters
 from missing_pipeline.stats.execution import block_size, blocks
 from missing_pipeline.stats.imputers.dispatch import JOINT, NORMAL, monotone_completion, run_imputer
-from missing_pipeline.stats.imputers.request import Draws, Request
+from missing_pipeline.stats.imputers.request import Draws, Keeper, Request
 from missing_pipeline.stats.model import Model
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.study.study import Study
-
-# Holds blocks so that they can be read many times: `list` in memory, or a spool on disk.
-Keeper = Callable[[Iterable[Floats]], Iterable[Floats]]
 
 MOST_VALUES = 5_000_000_000
 
@@ -95,7 +92,7 @@ def impute(
     if plan.fitted.censoring and method not in (*JOINT, "chained"):
         raise InputError(f"The method {method} ignores detection limits. Use {', '.join(JOINT)} or chained.")
     try:
-        draws = _draw(trial, study, scale.fitted, method, order, m)
+        draws = _draw(trial, study, scale.fitted, method, order, m, keep)
         kept = keep(_finished(trial, study, plan, scale, draws, m))
     except FitError as error:
         raise InputError(f"The method {method} cannot impute these data: {error}. Simplify the model.") from None
@@ -117,7 +114,9 @@ def restore_imputations(trial: Trial, study: Study, tables: g.Tables, values: It
     return Imputations(trial, plan, scale, summary["method"], int(summary["m"]), values, parameters, lambda: tables)
 
 
-def _draw(trial: Trial, study: Study, panel: Panel, method: str, order: Callable[[], OrderChoice], m: int) -> Draws:
+def _draw(
+    trial: Trial, study: Study, panel: Panel, method: str, order: Callable[[], OrderChoice], m: int, keep: Keeper
+) -> Draws:
     settings = study.imputation
     if not panel.cells:
         return Draws(np.empty((part.stop - part.start, 0)) for part in blocks(m, block_size(panel.subjects)))
@@ -132,7 +131,7 @@ def _draw(trial: Trial, study: Study, panel: Panel, method: str, order: Callable
     if method in NORMAL:
         model = Model.of(panel.with_commonest_categories(), by_arm or method == "zhang")
         refuse_unsupported(model, max(choice.orders, key=sum), fitted=method in JOINT)
-    request = Request(m, settings.seed, choice.orders, choice.weights, by_arm, _conditional_models(trial, study))
+    request = Request(m, settings.seed, choice.orders, choice.weights, by_arm, _conditional_models(trial, study), keep)
     return run_imputer(method, panel, request)
 
 

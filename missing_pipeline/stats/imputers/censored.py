@@ -4,17 +4,20 @@ A censored value ties its subject's other values to it, so the sampler works on 
 cross-products. Each step draws the missing values, then each censored one from its tail, then the parameters.
 """
 
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
 import numpy as np
 
 from missing_pipeline.notices import progress
-from missing_pipeline.stats.arrays import Floats, Mask
+from missing_pipeline.stats.arrays import Floats, Integers, Mask
 from missing_pipeline.stats.censoring import draw_beyond
 from missing_pipeline.stats.chain import Parameters, Regressions
 from missing_pipeline.stats.convergence import Convergence, settle
 from missing_pipeline.stats.execution import stream
 from missing_pipeline.stats.gaps import GapRows
 from missing_pipeline.stats.imputers.mcmc import jeffreys_df
-from missing_pipeline.stats.imputers.request import Draws, Request, in_blocks, worst
+from missing_pipeline.stats.imputers.request import Draws, Keeper, Request, in_blocks, worst
 from missing_pipeline.stats.model import Group, Model
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.patterns import Patterns, group_patterns
@@ -26,18 +29,28 @@ def impute_censored(method: str, panel: Panel, request: Request) -> Draws:
     model = Model.of(panel, request.by_arm)
     extra_df = jeffreys_df(len(model.chained)) if method == "mcmc" else 0.0
     chosen = request.chosen_orders()
-    imputed, parameters, convergence = np.empty((request.m, panel.cells)), [], {}
+    parameters, convergence = [], {}
+    # For each choice of order, every group's cells and its draws of them.
+    pieces: dict[int, list[tuple[Integers, Iterator[Floats]]]] = {choice: [] for choice in np.unique(chosen).tolist()}
     for g, group in enumerate(model.groups):
         drawn, runs = [], []
-        for choice in np.unique(chosen).tolist():
-            predictors, numbers = model.predictors(request.orders[choice], g), np.flatnonzero(chosen == choice)
+        for choice, own in pieces.items():
+            predictors = model.predictors(request.orders[choice], g)
             sampler = _Sampler(group, predictors, extra_df, stream(request.seed, "censored", g, choice))
-            states, imputed[numbers[:, None], sampler.cells], run = sampler.sample(len(numbers))
+            states, batches, run = sampler.sample(int((chosen == choice).sum()), request.keep)
+            own.append((sampler.cells, chain.from_iterable(batches)))
             drawn.append(states)
             runs.append(run)
         parameters.append(Parameters.join(drawn)[np.argsort(np.argsort(chosen, kind="stable"))])
         convergence[group.name] = worst(runs)
-    return Draws(in_blocks([imputed], panel, request.m), parameters, convergence)
+
+    def assembled(choice: int) -> Floats:
+        imputed = np.empty((1, panel.cells))
+        for cells, rows in pieces[choice]:
+            imputed[0, cells] = next(rows)
+        return imputed
+
+    return Draws(in_blocks(map(assembled, chosen.tolist()), panel, request.m), parameters, convergence)
 
 
 class _Sampler:
@@ -88,13 +101,17 @@ class _Sampler:
         self._state = regressions.draw_parameters(normal, chi_square)
         return self._state.pack(self._predictors)
 
-    def sample(self, draws: int) -> tuple[Parameters, Floats, Convergence]:
-        """Parameters, and cells (draws, cells) that are drawn jointly with them."""
-        convergence, states, cells = settle(self.advance), [], []
+    def sample(self, draws: int, keep: Keeper) -> tuple[Parameters, Iterable[Floats], Convergence]:
+        """Parameters, and batches (chains, cells) of the cells that are drawn jointly with them."""
+        convergence, states = settle(self.advance), []
         rounds = -(-draws // CHAINS)
-        for _ in progress(range(rounds), "Drawing censored values", rounds):
-            for _ in range(convergence.thinning):
-                self.advance()
-            states.append(self._state)
-            cells.append(self._z[:, self._first :][:, self._absent] + self._centre)
-        return Parameters.join(states)[:draws], np.concatenate(cells)[:draws], convergence
+
+        def batches() -> Iterator[Floats]:
+            for _ in progress(range(rounds), "Drawing censored values", rounds):
+                for _ in range(convergence.thinning):
+                    self.advance()
+                states.append(self._state)
+                yield self._z[:, self._first :][:, self._absent] + self._centre
+
+        kept = keep(batches())
+        return Parameters.join(states)[:draws], kept, convergence

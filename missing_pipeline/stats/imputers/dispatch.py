@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from missing_pipeline.stats.arrays import Floats
 from missing_pipeline.stats.chain import Parameters
 from missing_pipeline.stats.execution import stream
 from missing_pipeline.stats.imputers.request import Draws, Imputer, Request, in_blocks, worst
+from missing_pipeline.stats.model import Model
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.patterns import last_observed
 
@@ -68,14 +70,18 @@ def _categories_first(method: str, panel: Panel, request: Request) -> Draws:
     first = run_imputer("chained", panel, replace(request, models=linear | dict(request.models)))
     if not panel.visits:
         return first
-    imputed, parameters, runs = [], [], list(first.convergence.items())
-    for number, row in enumerate(row for block in first.blocks for row in block):
+    parameters, runs = [], list(first.convergence.items())
+
+    def completed(number: int, row: Floats) -> Floats:
         monotone = monotone_completion(panel, row)
         rest = run_imputer(method, monotone, replace(_reseeded(request, "imputation", number), m=1))
         row[monotone.missing.T[panel.missing.T]] = next(rest.blocks)[0]
-        imputed.append(row[None])
         parameters.append(rest.parameters)
-        runs += rest.convergence.items()
+        runs.extend(rest.convergence.items())
+        Model.forget(monotone)
+        return row[None]
+
+    imputed = request.keep(starmap(completed, enumerate(row for block in first.blocks for row in block)))
     convergence = {arm: worst(run for name, run in runs if name == arm) for arm, _ in runs}
     joined = [Parameters.join(group) for group in zip(*parameters, strict=True)]
     return Draws(in_blocks(imputed, panel, request.m), joined, convergence)

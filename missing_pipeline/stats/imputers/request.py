@@ -11,12 +11,16 @@ from missing_pipeline.stats.convergence import Convergence
 from missing_pipeline.stats.execution import block_size, blocks, stream
 from missing_pipeline.stats.panel import Panel
 
+# Holds blocks so that they can be read many times: `list` in memory, or a spool on disk.
+Keeper = Callable[[Iterable[Floats]], Iterable[Floats]]
+
 
 @dataclass(frozen=True)
 class Request:
     """`orders` holds one or more choices of lags by visit, which imputations use with probabilities `weights`.
 
-    `models` names the chained-equations model of some columns.
+    `models` names the chained-equations model of some columns. `keep` is for an imputer that must draw all m
+    before it can give the first.
     """
 
     m: int
@@ -25,6 +29,7 @@ class Request:
     weights: tuple[float, ...] = (1.0,)
     by_arm: bool = False
     models: Mapping[int, str] = field(default_factory=dict)
+    keep: Keeper = list
 
     def chosen_orders(self) -> Integers:
         """(m,): the index in `orders` that each imputation uses."""
