@@ -18,8 +18,10 @@ Connection = duckdb.DuckDBPyConnection
 
 # Our own runs hold the file for one transaction each, so the queue for it gets far more time than a stranger does.
 _QUEUE_SECONDS = 900
-# Beyond this, DuckDB spills to disk. Its default is most of the machine's memory.
-_MEMORY = "700MB"
+# Beyond its limit, DuckDB spills to disk. The default is most of the machine's memory, which a large insert would fill
+# with blocks that it has already written. Each thread needs buffers of its own within the limit.
+_READING = {"memory_limit": "700MB"}
+_WRITING = {"memory_limit": "300MB", "threads": min(os.cpu_count() or 1, 4)}
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Warehouse:
             if not read_only and not self.path.exists():
                 self._create()
             try:
-                connection = open_duckdb(self.path, read_only, 0, memory_limit=_MEMORY)
+                connection = open_duckdb(self.path, read_only, 0, **(_READING if read_only else _WRITING))
             except HeldError as held:
                 if time.monotonic() < deadline:
                     return None
