@@ -13,6 +13,7 @@ from missing_pipeline.cli.options import Format
 from missing_pipeline.export.formats import write_csv
 
 _MOST_ROWS = 500
+_CHANGES_SHOWN = 20
 # A terminal is too narrow for all of `estimates`.
 _ESTIMATES = [
     *("analysis", "subgroup", "visit", "term", "estimate", "std_error", "df"),
@@ -33,6 +34,25 @@ def print_table(parts: Iterable[pd.DataFrame], form: Format) -> None:
         print("\n]")
     else:
         _print_aligned(next(iter(parts)))
+
+
+def print_changes(changes: pd.DataFrame, form: Format) -> None:
+    """What differs between two versions: for a terminal, section by section."""
+    if form != Format.table:
+        print_table([changes], form)
+        return
+    for section in ("subjects", "values", "settings", "estimates"):
+        rows = changes[changes["section"] == section].drop(columns="section")
+        counts = ", ".join(f"{count} {change}" for change, count in rows["change"].value_counts(sort=False).items())
+        print(f"{section.capitalize()}: {counts or 'no change'}")
+        if section == "estimates":
+            rows = rows.astype({"before": float, "after": float})
+        elif section != "settings":
+            rows = rows.groupby("change").head(_CHANGES_SHOWN)
+        if len(rows):
+            print_table([rows], form)
+        print()
+    say(f"At most {_CHANGES_SHOWN} subjects or values of each kind are listed. --format csv has them all.")
 
 
 def _json(value: Any) -> str:

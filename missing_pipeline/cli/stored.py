@@ -12,8 +12,6 @@ from missing_pipeline.cli.options import Format
 
 Table = Annotated[str, typer.Argument(help="Such as estimates, patterns, mechanism, order_selection or completed.")]
 
-_CHANGES_SHOWN = 20
-
 
 class Layout(StrEnum):
     long = "long"
@@ -123,7 +121,7 @@ def diff(
     form: options.Output = Format.table,
 ) -> None:
     """Show the subjects, values and settings that differ between two cuts, and how each estimate moved."""
-    from missing_pipeline.cli.printing import print_table
+    from missing_pipeline.cli.printing import print_changes
     from missing_pipeline.cli.session import load_resources, open_stored, study_name, warehouse_of
     from missing_pipeline.warehouse.comparison import compare
     from missing_pipeline.warehouse.versions import versions
@@ -135,22 +133,7 @@ def diff(
         open_stored(study, place, found[1] or None, int(found[2])) if found else open_stored(study, place, cut, None)
         for cut, found in zip((cut_a, cut_b), numbered, strict=True)
     )
-    changes = compare(first, second)
-    if form != Format.table:
-        print_table([changes], form)
-        return
-    for section in ("subjects", "values", "settings", "estimates"):
-        rows = changes[changes["section"] == section].drop(columns="section")
-        counts = ", ".join(f"{count} {change}" for change, count in rows["change"].value_counts(sort=False).items())
-        print(f"{section.capitalize()}: {counts or 'no change'}")
-        if section == "estimates":
-            rows = rows.astype({"before": float, "after": float})
-        elif section != "settings":
-            rows = rows.groupby("change").head(_CHANGES_SHOWN)
-        if len(rows):
-            print_table([rows], form)
-        print()
-    console.say(f"At most {_CHANGES_SHOWN} subjects or values of each kind are listed. --format csv has them all.")
+    print_changes(compare(first, second), form)
 
 
 def verify(
