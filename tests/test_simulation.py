@@ -6,9 +6,13 @@ import pytest
 import statsmodels.formula.api as smf
 
 import missing_pipeline as mp
+from missing_pipeline.simulation.engine import pipeline_on
 from missing_pipeline.simulation.missingness import Missingness, Process
+from missing_pipeline.simulation.population import Population
+from missing_pipeline.simulation.recording import Recording
 from missing_pipeline.simulation.study import simulate_study
 from missing_pipeline.stages.ingest.stage import ingest
+from missing_pipeline.stages.trial import DROPOUT, GAP, PENDING
 from missing_pipeline.stats.chain import Regressions
 from tests.commands import Project
 from tests.trials import analyze, row, simulate, study_of
@@ -69,7 +73,7 @@ def test_workers_do_not_change_a_simulation(tmp_path):
 def test_dropout_processes(kind, expected):
     whole, observed = simulate(20_000, visits=2, dropout=0), simulate(20_000, visits=2, dropout=0.2)
     trial, complete = (ingest({"data": frame}, study_of(frame)).trial for frame in (observed, whole))
-    left = Missingness(trial, Process(kind)).draw(complete.panel, np.random.default_rng(0))[:, -1]
+    left = Missingness(trial, Process(kind)).draw(complete.panel, np.random.default_rng(0))[0][:, -1]
     assert left.mean() == pytest.approx(observed["v2"].isna().mean(), abs=0.01)
     if expected:
         found = (
@@ -104,6 +108,98 @@ def test_a_complete_response_keeps_its_treatment_effect():
     study = study_of(frame, {"formula": "v1 ~ arm + v2"}, visits=[], baseline=None, imputation={"m": 5})
     table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 4, None, None, 1)
     assert row(table)["truth"] == pytest.approx(row(mp.analyze(frame, study).estimates)["estimate"], abs=0.15)
+
+
+def drawn(frame, *analyses, subjects=40_000, null=False, **settings):
+    """The observed trial, and one large simulated trial before and after its values go missing."""
+    study, random = study_of(frame, *analyses, **settings), np.random.default_rng(0)
+    trial = ingest({"data": frame}, study).trial
+    whole = Population(pipeline_on(trial, study, random), subjects).draw(random, null)
+    return trial, whole, Recording(trial, Process()).draw(whole, random)
+
+
+def test_simulated_trials_have_the_observed_gaps_dropout_and_pending_visits():
+    frame = simulate(3000, visits=4, gaps=0.15)
+    frame["status"] = np.where(frame["id"] > 2000, "ONGOING", "COMPLETED")
+    frame.loc[frame["id"] > 2000, "v4"] = frame.loc[frame["id"] > 2600, "v3"] = np.nan
+    observed, _, simulated = drawn(frame, follow_up={"status": "status"})
+    for status in (DROPOUT, PENDING, GAP):
+        shares = [(trial.status == status).mean(1) for trial in (observed, simulated)]
+        np.testing.assert_allclose(*shares, atol=0.015)
+
+
+def test_values_beyond_a_limit_are_drawn_as_they_were_before_censoring():
+    frame = simulate(2000, visits=2, dropout=0)
+    observed, whole, simulated = drawn(frame, detection_limits={"outcome": {"lower": 4.5}})
+    assert whole.panel.values[:, -1].mean() == pytest.approx(frame["v2"].mean(), abs=0.05)
+    assert whole.panel.values[:, -1].std() == pytest.approx(frame["v2"].std(), abs=0.05)
+    np.testing.assert_allclose(simulated.panel.censored.mean(0), observed.panel.censored.mean(0), atol=0.02)
+    assert np.array_equal(simulated.panel.missing, simulated.panel.censored)
+
+
+@pytest.mark.parametrize("covariance", ["common", "by_arm"])
+@pytest.mark.parametrize("null", [False, True])
+def test_a_binary_outcome_follows_the_fitted_logistic_models(null, covariance):
+    frame = simulate(3000, visits=2, dropout=0)
+    frame[["v1", "v2"]] = (frame[["v1", "v2"]] > 5.5) * 1
+    analysis = {"model": "logistic", "formula": "outcome ~ arm"}
+    panel = drawn(frame, analysis, null=null, imputation={"covariance": covariance})[1].panel
+    simulated = pd.DataFrame(panel.values, columns=panel.names).assign(arm=np.array(panel.arms)[panel.arm])
+    formula = "v2 ~ arm + base + v1" if covariance == "common" else "v2 ~ arm * (base + v1)"
+    expected, found = (smf.logit(formula, data).fit(disp=0) for data in (frame, simulated))
+    target = expected.params.mask(expected.params.index.str.contains("arm") & null, 0.0)
+    assert (abs(found.params - target) < 4 * found.bse).all()
+
+
+def test_the_truth_of_a_binary_outcome_is_its_fitted_log_odds_ratio():
+    frame = simulate(400, visits=1, dropout=0)
+    frame["v1"] = (frame["v1"] > 5.5) * 1
+    study = study_of(frame, {"model": "logistic", "formula": "outcome ~ arm"}, baseline=None)
+    table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 2, None, None, 1)
+    # The pseudo-observations against perfect prediction shrink it by about one per cent.
+    assert row(table)["truth"] == pytest.approx(smf.logit("v1 ~ arm", frame).fit(disp=0).params.iloc[1], rel=0.02)
+
+
+def test_a_missing_category_keeps_its_frequency_and_its_effect():
+    frame = simulate(1500, visits=1, dropout=0)
+    frame["v1"] += 2.0 * (frame["sex"] == "M")
+    holes = frame.assign(sex=frame["sex"].mask(frame["id"] % 5 < 2))
+    _, whole, simulated = drawn(holes, {"formula": "v1 ~ sex + base"}, visits=[], baseline=None)
+    values = pd.DataFrame(whole.panel.values, columns=whole.panel.names)
+    assert values["sex"].mean() == pytest.approx((frame["sex"] == "M").mean(), abs=0.03)
+    assert smf.ols("v1 ~ sex + base", values).fit().params["sex"] == pytest.approx(2, abs=0.15)
+    assert simulated.panel.missing.any(1).mean() == pytest.approx(0.4, abs=0.01)
+
+
+def with_events(subjects):
+    frame, random = simulate(subjects), np.random.default_rng(1)
+    frame["stop"] = np.where(random.random(subjects) < 0.15 + 0.2 * (frame["arm"] == "T"), "v2", None)
+    reason = np.where(random.random(subjects) < 0.2 + 0.5 * (frame["arm"] == "T"), "AE", "LOST")
+    frame["why"] = np.where(frame["stop"].notna() | frame["v3"].isna(), reason, None)
+    return frame, {"visit": "stop", "reason": "why", "reasons": {"AE": "jump_to_reference", "LOST": "mar"}}
+
+
+def test_events_come_at_each_arms_observed_rates():
+    frame, events = with_events(4000)
+    observed, _, simulated = drawn(frame, events=events)
+
+    def shares(trial):
+        kinds = [trial.events.visit <= trial.last_visit, trial.events.visit < 3, trial.events.assumption == 1]
+        return [kind[trial.panel.arm == arm].mean() for kind in kinds for arm in (0, 1)]
+
+    np.testing.assert_allclose(shares(simulated), shares(observed), atol=0.025)
+
+
+def test_analyses_that_need_events_are_simulated():
+    frame, events = with_events(200)
+    ways = {"by event": {}, "discard": {"events": "discard", "model": "mmrm"}, "kept": {"assume": "retrieved_dropout"}}
+    analyses = [way | {"name": name, "visits": ["v3"]} for name, way in ways.items()]
+    study = study_of(frame, *analyses, events=events, imputation={"m": 5})
+    with pytest.warns(UserWarning, match="events do not change a subject's outcomes"):
+        table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 30, 1000, None, 1)
+    assert not table["failed"].any()
+    distance = (table["bias"] / table["bias_mc_error"]).tolist()
+    assert distance[0] < -4 < -3 < min(distance[1:]) <= max(distance[1:]) < 3
 
 
 def test_simulated_values_keep_to_the_studys_bounds():

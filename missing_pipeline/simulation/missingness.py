@@ -38,12 +38,19 @@ def _chance(log_odds: Floats, rate: float, among: Mask | slice = slice(None)) ->
     return np.asarray(special.expit(log_odds + shift))
 
 
+def _stopping(log_odds: Floats, rate: float, present: Mask, able: Mask, random: np.random.Generator) -> Mask:
+    """About this share of the subjects who are present, drawn from among those who are able."""
+    among = present & able
+    return among & (random.random(len(among)) < _chance(log_odds, rate * present.sum() / max(among.sum(), 1), among))
+
+
 class Missingness:
     """Subjects leave at each visit at the trial's observed rate, or at one rate that gives `rate` in all.
 
     Who leaves follows the fitted logistic model, or nothing (mcar), the latest value (mar) or the unseen one (mnar).
-    Gaps are completely at random, at their observed rates. So are missing covariates in a trial with visits. Without
-    visits, the process applies to each incomplete variable, with the complete variables as the history.
+    Gaps and pending visits are completely at random, at their observed rates. So are missing covariates in a trial
+    with visits. Without visits, the process applies to each incomplete variable, with the complete variables as the
+    history.
     """
 
     def __init__(self, trial: Trial, process: Process) -> None:
@@ -53,8 +60,14 @@ class Missingness:
         self._kind, self._strength = process.kind, 1.0 if process.strength is None else process.strength
         self._baseline, self._rates = trial.baseline, panel.missing[:, : panel.first_visit].mean(0)
         self._hazards = {r.visit: r.leaves.sum() / max((r.leaves | r.stays).sum(), 1) for r in risk_sets(trial)}
-        later = trial.last_visit[:, None] > np.arange(panel.visits)
-        self._gaps = (later & ~trial.attended).sum(0) / np.maximum(later.sum(0), 1)
+        waiting = np.maximum(trial.last_visit + 1, trial.follow_up.start)[trial.ongoing]
+        self._not_due = {
+            r.visit: count / (count + (r.leaves | r.stays).sum())
+            for r in risk_sets(trial)
+            if (count := (waiting == r.visit).sum())
+        }
+        reached = trial.last_visit[:, None] >= np.arange(panel.visits)
+        self._gaps = (reached & ~trial.attended).sum(0) / np.maximum(reached.sum(0), 1)
         if process.rate is not None and panel.visits:
             self._hazards = dict.fromkeys(self._hazards, 1 - (1 - process.rate) ** (1 / len(self._hazards)))
         elif process.rate is not None:
@@ -75,8 +88,8 @@ class Missingness:
         arms = indicators(panel.arm, max(len(panel.arms), 1)).T
         return np.vstack([np.ones(panel.subjects), *(_standard(panel.values[:, j]) for j in self._complete), arms])
 
-    def draw(self, panel: Panel, random: np.random.Generator) -> Mask:
-        """The cells (n, c + p) of a complete panel that go missing."""
+    def draw(self, panel: Panel, random: np.random.Generator) -> tuple[Mask, Mask]:
+        """The cells (n, c + p) of a complete panel that go missing, and the subjects who are still on study."""
         missing = np.zeros(panel.values.shape, dtype=bool)
         for j in np.flatnonzero(self._rates).tolist():
             log_odds = np.zeros(panel.subjects)
@@ -86,17 +99,23 @@ class Missingness:
                 log_odds = self._strength * _standard(panel.values[:, j if self._kind == "mnar" else self._complete[0]])
             missing[:, j] = random.random(panel.subjects) < _chance(log_odds, self._rates[j])
         present, latest = np.ones(panel.subjects, dtype=bool), np.full(panel.subjects, np.nan)
+        ongoing = ~present
         for visit in range(panel.visits):
             column = panel.first_visit + visit
+            # Stopping straight after a gap would count as stopping at the gap, and so raise that visit's rate.
+            seen = ~missing[:, column - 1] if visit else present
+            if not_due := self._not_due.get(visit, 0.0):
+                ongoing = ongoing | _stopping(np.zeros(panel.subjects), not_due, present, seen, random)
+                present = present & ~ongoing
             if hazard := self._hazards.get(visit, 0.0):
                 baseline = np.full(panel.subjects, np.nan)
                 if self._baseline is not None:
                     baseline = np.where(missing[:, self._baseline], np.nan, panel.values[:, self._baseline])
                 log_odds = self._leaving(panel, present, baseline, latest if visit else baseline, visit)
-                present &= random.random(panel.subjects) >= _chance(log_odds, hazard, present)
+                present = present & ~_stopping(log_odds, hazard, present, seen, random)
             missing[:, column] = ~present | (random.random(panel.subjects) < self._gaps[visit])
             latest = np.where(missing[:, column], latest, panel.values[:, column])
-        return missing
+        return missing, ongoing
 
     def _leaving(self, panel: Panel, present: Mask, baseline: Floats, latest: Floats, visit: int) -> Floats:
         if self._kind in ("mar", "mnar"):

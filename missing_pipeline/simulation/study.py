@@ -1,17 +1,17 @@
 """Can these analyses be trusted on this trial? Its own model says what is true, and replicates say how they do."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from missing_pipeline import notices
-from missing_pipeline.errors import InputError
 from missing_pipeline.simulation import engine
 from missing_pipeline.simulation.engine import Key, Row
-from missing_pipeline.simulation.missingness import Missingness, Process
+from missing_pipeline.simulation.missingness import Process
 from missing_pipeline.simulation.population import Population
+from missing_pipeline.simulation.recording import Recording
 from missing_pipeline.stages.analysis.stage import analyses_of, pool_analyses
 from missing_pipeline.stages.pipeline import Output, Pipeline, given
 from missing_pipeline.stages.trial import Trial
@@ -25,25 +25,23 @@ _MOST_M = 100
 @dataclass(frozen=True)
 class _Replicate:
     population: Population
-    missingness: Missingness
+    recording: Recording
     study: Study
     null: bool
 
     def __call__(self, random: np.random.Generator) -> tuple[dict[Key, Row], list[str]]:
-        trial = self.population.draw(random, self.null)
-        values = np.asfortranarray(np.where(self.missingness.draw(trial.panel, random), np.nan, trial.panel.values))
-        return engine.analyse_replicate(trial.analysing(replace(trial.panel, values=values)), self.study, random)
+        trial = self.recording.draw(self.population.draw(random, self.null), random)
+        return engine.analyse_replicate(trial, self.study, random)
 
 
 def _simulated(trial: Trial, study: Study, m: int | None) -> Study:
-    """The study without what is not simulated: events, tipping points and joint tests."""
-    analyses = [a for a in analyses_of(trial, study) if a.events != "discard" and a.assume != "retrieved_dropout"]
+    """The study without what is not simulated: tipping points and joint tests."""
+    analyses = analyses_of(trial, study)
     if trial.events:
-        notices.warn("Intercurrent events are not simulated: subjects only drop out, under each analysis's `assume`.")
-    if not analyses:
-        raise InputError("Every analysis needs intercurrent events, which simulate does not draw.")
-    if trial.ongoing.any():
-        notices.warn("Every simulated subject is followed to the last visit of this cut, unless they drop out.")
+        notices.warn(
+            "Simulated intercurrent events do not change a subject's outcomes, so `truth` and `power` are those of "
+            "subjects who keep following the fitted model."
+        )
     m = m or (_MOST_M if study.imputation.m == "auto" else min(study.imputation.m, _MOST_M))
     return study.model_copy(
         update={
@@ -76,12 +74,12 @@ def simulate_study(
     """One row an estimate. The truth is what the analysis would estimate if nothing were missing."""
     study = _simulated(trial, study, m)
     population = Population(Pipeline(study, {"observations": given(Output({}, trial=trial))}), subjects)
-    missingness, truths = Missingness(trial, process), _truths(population, study, seed)
+    recording, truths = Recording(trial, process), _truths(population, study, seed)
     tested = truths["kind"].isin(["contrast", "risk_difference"]) & (truths["null_value"] == 0)
     results: dict[bool, list[dict[Key, Row]]] = {True: []}
     for null in (False, True) if tested.any() else (False,):
         purpose = "trials without an effect" if null else "trials"
-        found = engine.replicates_of(_Replicate(population, missingness, study, null), replicates, seed, purpose)
+        found = engine.replicates_of(_Replicate(population, recording, study, null), replicates, seed, purpose)
         results[null] = [rows for rows, _ in found]
         if failures := Counter(reason for _, reasons in found for reason in reasons):
             notices.warn(

@@ -137,9 +137,9 @@ class Panel:
         return replace(self, values=values)
 
     def without_unused_levels(self) -> Self:
-        """For a panel whose categorical variables are complete."""
+        """For a panel whose categorical covariates are complete. The visits keep the levels that they share."""
         values, levels = self.values.copy(order="F"), list(self.levels)
-        for j, labels in enumerate(levels):
+        for j, labels in enumerate(levels[: self.first_visit]):
             if labels:
                 present, values[:, j] = np.unique(values[:, j], return_inverse=True)
                 levels[j] = tuple(labels[int(code)] for code in present)

@@ -131,11 +131,12 @@ def _draw(
     if method in NORMAL:
         model = Model.of(panel.with_commonest_categories(), by_arm or method == "zhang")
         refuse_unsupported(model, max(choice.orders, key=sum), fitted=method in JOINT)
-    request = Request(m, settings.seed, choice.orders, choice.weights, by_arm, _conditional_models(trial, study), keep)
+    request = Request(m, settings.seed, choice.orders, choice.weights, by_arm, conditional_models(trial, study), keep)
     return run_imputer(method, panel, request)
 
 
-def _conditional_models(trial: Trial, study: Study) -> dict[int, str]:
+def conditional_models(trial: Trial, study: Study) -> dict[int, str]:
+    """The chained-equations model of each column that the study chooses one for."""
     panel = trial.panel
     ordinal = {name: "ordinal" for name in study.ordinal if name not in trial.extras and name != study.arm}
     entries: list[tuple[list[int], str]] = by_column(trial, ordinal, "ordinal")

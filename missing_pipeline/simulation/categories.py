@@ -1,0 +1,66 @@
+"""A categorical outcome, drawn visit by visit given the arm, the covariates and all earlier visits."""
+
+import numpy as np
+
+from missing_pipeline.errors import InputError
+from missing_pipeline.stages.imputation.stage import conditional_models
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import FitError, Floats, Integers
+from missing_pipeline.stats.categorical import fit_categories, multinomial, proportional_odds
+from missing_pipeline.stats.imputers.working import WorkingData
+from missing_pipeline.stats.panel import indicators
+from missing_pipeline.study.study import Study
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class _Visit:
+    """One visit's regression among some subjects. It never draws a category that none of them has."""
+
+    def __init__(self, columns: Floats, values: Floats, ordinal: bool) -> None:
+        self._present, codes = np.unique(values, return_inverse=True)
+        self._model = proportional_odds if ordinal else multinomial
+        if len(self._present) > 1:
+            self._estimate, _ = fit_categories(self._model, columns[None], codes, len(self._present))
+
+    def draw(self, columns: Floats, random: np.random.Generator, even: bool) -> Floats:
+        subjects = columns.shape[1]
+        if len(self._present) == 1:
+            return np.repeat(self._present, subjects)
+        below = np.cumsum(self._model(self._estimate, columns[None], len(self._present))[0, :-1], axis=0)
+        uniform = random.random((subjects,))
+        if even:
+            # Multiples of the golden ratio spread evenly over any run of subjects who have the same chances.
+            uniform[np.argsort(below[0])] = (uniform[0] + _GOLDEN * np.arange(subjects)) % 1
+        return np.asarray(self._present[(uniform > below).sum(0)])
+
+
+class CategoricalValues:
+    """Fitted to a `source` with nothing missing, by the kind of model that chained equations use for the outcome."""
+
+    def __init__(self, source: Trial, study: Study) -> None:
+        panel, models = source.panel, conditional_models(source, study)
+        self._data, self._by_arm = WorkingData(panel, 1), study.imputation.covariance == "by_arm"
+        group = panel.arm * self._by_arm
+        self._visits: dict[int, list[_Visit]] = {}
+        for j in range(panel.first_visit, len(panel.names)):
+            earlier = self._data.columns[0, : self._data.columns_of(j).start]
+            try:
+                self._visits[j] = [
+                    _Visit(earlier[:, group == g], panel.values[group == g, j], models.get(j) == "ordinal")
+                    for g in range(group.max() + 1)
+                ]
+            except FitError as error:
+                raise InputError(f"The {panel.describe(j)} cannot be simulated: {error}. Simplify the model.") from None
+
+    def draw(self, rows: Integers, arm: Integers, random: np.random.Generator, even: bool) -> Floats:
+        """Values (n, c + p) for subjects like these rows, treated as in `arm`. `even` draws are quasi-random."""
+        panel, group = self._data.panel, arm * self._by_arm
+        values, columns = np.asfortranarray(panel.values[rows]), self._data.columns[0][:, rows]
+        columns[1 : len(panel.arms)] = indicators(arm, max(len(panel.arms), 1)).T
+        for j, fits in self._visits.items():
+            own = self._data.columns_of(j)
+            for g in np.unique(group).tolist():
+                values[group == g, j] = fits[g].draw(columns[: own.start, group == g], random, even)
+            columns[own] = indicators(values[:, j], len(panel.levels[j])).T
+        return values

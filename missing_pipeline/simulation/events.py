@@ -1,0 +1,51 @@
+"""Intercurrent events in a simulated trial. They decide how values are analysed, and do not change the values."""
+
+import numpy as np
+
+from missing_pipeline.formula.expression import Column
+from missing_pipeline.stages.trial import SubjectEvents, Trial
+from missing_pipeline.stats.arrays import Integers, Mask
+
+
+def _leavers(trial: Trial) -> Mask:
+    return (trial.last_visit < trial.panel.visits - 1) & ~trial.ongoing
+
+
+class Events:
+    """Subjects who stay have an event completely at random, at their arm's observed rate for each visit. They, and
+    those who leave without one, take the assumption and reason of an observed subject who did likewise."""
+
+    def __init__(self, trial: Trial, events: SubjectEvents) -> None:
+        self._events, self._arm = events, trial.panel.arm
+        self._stayed = events.visit <= trial.last_visit
+        self._left = _leavers(trial) & ~self._stayed
+        visits = np.arange(trial.panel.visits)
+        at_risk = np.minimum(events.visit, trial.last_visit)[:, None] >= visits
+        arms = (self._arm == np.arange(self._arm.max() + 1)[:, None]).astype(np.float64)
+        self._hazards = arms @ (at_risk & (events.visit[:, None] == visits)) / np.maximum(arms @ at_risk, 1)
+
+    def draw(self, trial: Trial, random: np.random.Generator) -> SubjectEvents:
+        """For a trial whose values have already gone missing."""
+        arm, visits = trial.panel.arm, trial.panel.visits
+        happens = random.random((len(arm), visits)) < self._hazards[arm]
+        stayed = happens.any(1) & (happens.argmax(1) <= trial.last_visit)
+        donor = np.maximum(
+            self._donors(self._stayed, stayed, arm, random),
+            self._donors(self._left, _leavers(trial) & ~stayed, arm, random),
+        )
+        has_event = (donor >= 0) & (self._events.visit[donor] < visits)
+        visit = np.where(stayed, happens.argmax(1), np.maximum(trial.last_visit + 1, trial.follow_up.start))
+        reason = self._events.reason
+        return SubjectEvents(
+            np.where(has_event, visit, visits),
+            np.where(has_event, self._events.assumption[donor], -1),
+            Column(np.where(has_event, reason.values[:, donor], np.nan), reason.levels),
+        )
+
+    def _donors(self, observed: Mask, wanted: Mask, arm: Integers, random: np.random.Generator) -> Integers:
+        """For each `wanted` subject one of the `observed`, from the same arm if it has any. -1 for the others."""
+        donor = np.full(len(arm), -1)
+        for code in np.unique(arm[wanted]).tolist() if observed.any() else ():
+            own, rows = observed & (self._arm == code), np.flatnonzero(wanted & (arm == code))
+            donor[rows] = random.choice(np.flatnonzero(own if own.any() else observed), len(rows))
+        return donor

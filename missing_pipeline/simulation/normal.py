@@ -1,0 +1,53 @@
+"""Continuous variables drawn from the ML fit of the joint normal model."""
+
+import numpy as np
+
+from missing_pipeline.stages.imputation.scale import Scale
+from missing_pipeline.stages.order_selection import refuse_unsupported
+from missing_pipeline.stages.pipeline import Pipeline
+from missing_pipeline.stages.trial import Trial
+from missing_pipeline.stats.arrays import Floats, Integers
+from missing_pipeline.stats.chain import accumulate
+from missing_pipeline.stats.linalg import inverse_factor
+from missing_pipeline.stats.model import Model
+
+
+class NormalValues:
+    """Draws the visits and the incomplete variables of `source`, under the pipeline's order."""
+
+    def __init__(self, source: Trial, pipeline: Pipeline) -> None:
+        settings = pipeline.study.imputation
+        self._scale = Scale(source, settings, source.panel)
+        self._model = model = Model.of(self._scale.fitted, settings.covariance == "by_arm")
+        self._source, self._fits = source.panel.values, []
+        if model.chained:
+            orders = pipeline.order().likeliest
+            refuse_unsupported(model, orders)
+            self._fits = [
+                group.likelihood.fit(model.predictors(orders, g)).parameters for g, group in enumerate(model.groups)
+            ]
+
+    def draw(self, rows: Integers, arm: Integers, random: np.random.Generator, even: bool) -> Floats:
+        """Values (n, c + p) for subjects like these rows, treated as in `arm`.
+
+        `even` noise has exactly the right moments, so that a linear model finds exactly the true values.
+        """
+        model, values = self._model, np.asfortranarray(self._source[rows])
+        noise = random.standard_normal((len(model.chained), len(rows)))
+        for code in np.unique(arm).tolist() if model.chained else ():
+            own = np.flatnonzero(arm == code)
+            fit, design = self._fits[model.group_of(code)], model.design(rows[own], code)
+            standard = _whitened(noise[:, own].T, design.T) if even else noise[:, own]
+            shocks = np.sqrt(fit.residual_variance)[:, None] * standard
+            drawn = fit.mean_coefficients() @ design + accumulate(fit.lags) @ shocks
+            values[own[:, None], model.chained] = drawn.T + model.centre[model.chained]
+        for j in model.chained:
+            self._scale.restore(j, values[:, j])
+        return values
+
+
+def _whitened(noise: Floats, design: Floats) -> Floats:
+    """(p, n) from noise (n, p): orthogonal to the design (n, k), and with the identity as its covariance."""
+    design = design / np.where(design.any(0), np.abs(design).max(0), 1)
+    noise = noise - design @ np.linalg.lstsq(design, noise)[0]
+    return np.asarray(inverse_factor(noise.T @ noise / len(noise)) @ noise.T)
