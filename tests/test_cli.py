@@ -125,3 +125,13 @@ def test_init_guesses_plain_layouts(tmp_path, long):
     assert (study.visit, study.outcome, study.visits) == (
         ("visit", "y", ()) if long else (None, None, ("v1", "v2", "v3"))
     )
+
+
+def test_a_projects_own_resources_are_not_passed_over_in_silence(tmp_path):
+    project = Project(tmp_path / "project", None, {})
+    project.study.with_name("data.csv").unlink()
+    project.resources(lock_timeout=30)
+    assert "is not used" not in call("run", project.folder, cwd=tmp_path).err
+    project.resources(home="elsewhere")
+    assert "local.yaml is not used" in call("run", project.study, cwd=tmp_path).err
+    assert "is not used" not in project.call("run").err

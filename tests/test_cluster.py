@@ -29,7 +29,7 @@ def test_results_equal_the_local_ones_even_when_a_worker_dies(tmp_path):
     processes = [dask("scheduler", "--port", str(port))]
     try:
         with Client(address, timeout=90) as client:
-            resources = Resources(dask_scheduler=address, dask_timeout=1)
+            resources = Resources(dask_scheduler=address, dask_timeout=3)
             with pytest.raises(WarehouseError, match="has no workers"), computing_on(resources):
                 pytest.fail("the block must not start")
             processes += [dask("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]

@@ -34,11 +34,12 @@ def run(
     """Materialise a study's assets and print its estimates. With several cuts, run all and print the last."""
     from missing_pipeline.cli.printing import print_table
     from missing_pipeline.cli.running import cuts_to_run, run_cut
-    from missing_pipeline.cli.session import load_resources, load_study
+    from missing_pipeline.cli.session import load_resources, load_study, warn_of_unused_resources
     from missing_pipeline.errors import InputError, Problem, raise_any
     from missing_pipeline.report.location import report_path
 
     settings, place = load_study(study), load_resources(home, resources)
+    warn_of_unused_resources(study, place)
     cuts = cuts_to_run(settings, data, cut)
     problems: list[Problem] = []
     for label in cuts:
@@ -90,7 +91,7 @@ def simulate(
     from missing_pipeline import notices
     from missing_pipeline.cli.printing import print_table
     from missing_pipeline.cli.running import cuts_to_run
-    from missing_pipeline.cli.session import load_resources, load_study, warehouse_of
+    from missing_pipeline.cli.session import load_resources, load_study, warehouse_of, warn_of_unused_resources
     from missing_pipeline.cluster import computing_on
     from missing_pipeline.simulation.missingness import Process
     from missing_pipeline.simulation.processes import local_workers
@@ -100,6 +101,7 @@ def simulate(
     from missing_pipeline.warehouse.cuts import snapshot_for
 
     settings, place = load_study(study), load_resources(home, resources)
+    warn_of_unused_resources(study, place)
     label = cuts_to_run(settings, data, cut)[-1]
     file = read_path(data) if data else None
     snapshot = snapshot_for(warehouse_of(place), settings, label, file, frozen=bool(settings.schedule))

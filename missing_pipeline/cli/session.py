@@ -1,7 +1,9 @@
 """From a command's arguments to a study, its resources and its stored versions."""
 
+from contextlib import suppress
 from pathlib import Path
 
+from missing_pipeline.cli import console
 from missing_pipeline.errors import InputError
 from missing_pipeline.study.discovery import study_files
 from missing_pipeline.study.resources import Resources
@@ -25,6 +27,19 @@ def load_resources(home: Path | None, file: Path | None = None) -> Resources:
     if resources.home.exists() and not resources.home.is_dir():
         raise InputError(f"{resources.home} is not a folder. Choose another --home.")
     return resources
+
+
+def warn_of_unused_resources(study: Path, used: Resources) -> None:
+    """Resources come from the working folder. Say so if the study's own project has settings that would matter."""
+    place = study.resolve()
+    for project in [place, *place.parents][:4]:
+        if (file := project / "resources" / "local.yaml").is_file():
+            with suppress(InputError):
+                if Resources.from_file(file).model_dump() == Resources().at(project / "output").model_dump():
+                    return
+            if used.file is None:
+                console.say(f"Warning: {file} is not used. Run from {project}, or name it with --resources.")
+            return
 
 
 def warehouse_of(resources: Resources) -> Warehouse:
