@@ -131,6 +131,18 @@ def test_separation_in_some_imputations_is_reported():
         _ = analyze(frame, {"model": "logistic", "formula": f"I(v3 > {threshold}) ~ arm"}).estimates
 
 
+@pytest.mark.parametrize("missing", ["complete_case", "weighted_adjusted"])
+@pytest.mark.parametrize("model", ["logistic", "poisson"])
+def test_an_arm_without_events_is_refused_however_the_rounding_falls(model, missing):
+    random, frame = np.random.default_rng(0), simulate(240, visits=1, dropout=0)
+    analysis = {"model": model, "formula": "v1 ~ arm", "missing": missing}
+    for _ in range(40):
+        frame["arm"] = random.permutation(frame["arm"].to_numpy())
+        frame["v1"] = frame["id"].isin(random.choice(frame["id"][frame["arm"] == "P"], 8)) * 1
+        with pytest.raises(mp.InputError, match="separate"):
+            _ = analyze(frame, analysis, visits=[], baseline=None).estimates
+
+
 def test_subgroups_are_separate_fits(whole):
     estimates = analyze(whole, {"subgroups": ["sex"], "visits": ["v3"]}, covariates=["sex"]).estimates
     fit = smf.ols("v3 ~ arm + base", whole[whole["sex"] == "M"]).fit()

@@ -128,6 +128,14 @@ def _sandwich(columns: Floats, bread: Floats, scores: Floats, working: Floats, k
     return covariance
 
 
+def has_run_off(first: Floats, last: Floats) -> Mask:
+    """From the inverse informations (b, k, k) at a fit's first step and its last: has a variance all but lost its bound?
+
+    Under separation the score ends up below rounding error, and the step can then vanish as if at a maximum.
+    """
+    return np.asarray((last.diagonal(0, 1, 2) > 1e9 * first.diagonal(0, 1, 2)).any(1))
+
+
 def generalised_linear(
     family: Family,
     columns: Floats,
@@ -150,7 +158,7 @@ def generalised_linear(
         total: Floats = (prior * family.unit_deviance(response, predict(columns, point) + shift)).sum(1)
         return total
 
-    moving = np.ones(len(coefficients), dtype=bool)
+    moving, first = np.ones(len(coefficients), dtype=bool), None
     with np.errstate(all="ignore"):
         deviance = deviance_at(coefficients)
         for _ in range(_MOST_STEPS):
@@ -162,7 +170,8 @@ def generalised_linear(
             except FitError:
                 break
             step = (unscaled @ project(columns, scores)[..., None])[..., 0]
-            moving = ~(np.abs(predict(columns, step)).max(1) < 1e-9)
+            first = unscaled if first is None else first
+            moving = ~(np.abs(predict(columns, step)).max(1) < 1e-9) | has_run_off(first, unscaled)
             if not moving.any():
                 break
             for _ in range(30):

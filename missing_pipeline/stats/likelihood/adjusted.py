@@ -6,7 +6,7 @@ from missing_pipeline.stats.arrays import FitError, Floats, Integers
 from missing_pipeline.stats.likelihood import moments as m
 from missing_pipeline.stats.linalg import inverse
 from missing_pipeline.stats.patterns import CrossProducts
-from missing_pipeline.stats.regression import Family, gram, predict, project
+from missing_pipeline.stats.regression import Family, gram, has_run_off, predict, project
 
 _MOST_STEPS = 200
 
@@ -32,6 +32,7 @@ def weighted_adjusted(
     columns = np.empty((len(counts), size, len(index)))
     for pattern, rows in enumerate(members):
         columns[..., rows] = fitted[:, pattern, :size] @ z[:, rows]
+    first = None
     with np.errstate(all="ignore"):
         start = family.link((response + response.mean()) / 2) - offset
         coefficients = (inverse(gram(columns, counts)) @ project(columns, counts * start)[..., None])[..., 0]
@@ -43,9 +44,12 @@ def weighted_adjusted(
             added = np.einsum("bp,bpjk->bjk", by_pattern, adjustments)
             score = project(columns, counts * (response - mean) * slope / variance)[..., None]
             try:
-                step = (inverse(gram(columns, working) + added) @ (score - added @ coefficients[..., None]))[..., 0]
+                unscaled = inverse(gram(columns, working) + added)
             except FitError:
                 break
+            if has_run_off(first := unscaled if first is None else first, unscaled).any():
+                break
+            step = (unscaled @ (score - added @ coefficients[..., None]))[..., 0]
             moved = np.abs(predict(columns, step)).max(1, keepdims=True)
             if (moved < 1e-9).all():
                 return np.asarray(coefficients)
