@@ -151,13 +151,12 @@ def test_a_binary_outcome_follows_the_fitted_logistic_models(null, covariance):
     assert (abs(found.params - target) < 4 * found.bse).all()
 
 
-def test_the_truth_of_a_binary_outcome_is_its_fitted_log_odds_ratio():
+def test_the_truth_of_a_rare_binary_outcome_is_its_fitted_log_odds_ratio():
     frame = simulate(400, visits=1, dropout=0)
-    frame["v1"] = (frame["v1"] > 5.5) * 1
+    frame["v1"] = (frame["v1"] > 8) * 1
     study = study_of(frame, {"model": "logistic", "formula": "outcome ~ arm"}, baseline=None)
     table = simulate_study(ingest({"data": frame}, study).trial, study, Process(), 2, None, None, 1)
-    # The pseudo-observations against perfect prediction shrink it by about one per cent.
-    assert row(table)["truth"] == pytest.approx(smf.logit("v1 ~ arm", frame).fit(disp=0).params.iloc[1], rel=0.02)
+    assert row(table)["truth"] == pytest.approx(smf.logit("v1 ~ arm", frame).fit(disp=0).params.iloc[1], abs=0.01)
 
 
 def test_a_missing_category_keeps_its_frequency_and_its_effect():
@@ -200,6 +199,43 @@ def test_analyses_that_need_events_are_simulated():
     assert not table["failed"].any()
     distance = (table["bias"] / table["bias_mc_error"]).tolist()
     assert distance[0] < -4 < -3 < min(distance[1:]) <= max(distance[1:]) < 3
+
+
+def simulation_of(frame, analysis, process=None, replicates=2, **settings):
+    study = study_of(frame, analysis | {"missing": "complete_case"}, **settings)
+    return simulate_study(ingest({"data": frame}, study).trial, study, process or Process(), replicates, None, None, 1)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "message"),
+    [
+        ({"formula": "outcome ~ arm + sex"}, "uses 'sex', which the fitted model lacks"),
+        ({"formula": "outcome ~ arm * base"}, "uses the interaction 'arm:base'"),
+        ({"weights": "base"}, "the same variance whatever their weight"),
+    ],
+)
+def test_what_the_fitted_model_lacks_is_named(analysis, message):
+    with pytest.warns(UserWarning, match=message):
+        simulation_of(simulate(visits=1), analysis)
+
+
+def test_coefficients_against_another_reference_level_are_not_held_to_the_truth():
+    frame = simulate(120, visits=1, dropout=0)
+    frame["site"] = np.where(frame["id"] < 3, "A", np.where(frame["sex"] == "M", "B", "C"))
+    frame["v1"] += 20 * (frame["site"] == "A")
+    with pytest.warns(UserWarning, match="a level has no subject"):
+        table = simulation_of(frame, {"formula": "outcome ~ arm + site"}, replicates=40, covariates=["site"])
+    assert row(table)["failed"] == 0 < row(table, "site[T.C]")["failed"]
+    assert abs(row(table, "site[T.C]")["bias"]) < 0.6
+
+
+def test_what_cannot_be_simulated_is_refused():
+    frame = simulate(visits=1)
+    with pytest.raises(mp.InputError, match="needs a baseline or an earlier visit"):
+        simulation_of(frame, {}, Process("mar"), baseline=None)
+    frame["v1"] = (frame["v1"] - 4).clip(0).round()
+    with pytest.raises(mp.InputError, match=r"out of range, set imputation\.bounds"):
+        simulation_of(frame, {"model": "poisson", "formula": "outcome ~ arm"})
 
 
 def test_simulated_values_keep_to_the_studys_bounds():

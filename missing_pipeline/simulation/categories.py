@@ -11,6 +11,8 @@ from missing_pipeline.stats.imputers.working import WorkingData
 from missing_pipeline.stats.panel import indicators
 from missing_pipeline.study.study import Study
 
+# Just enough for an estimate to exist. The imputer's weight would make a rare outcome far commoner.
+_PRIOR = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -21,7 +23,7 @@ class _Visit:
         self._present, codes = np.unique(values, return_inverse=True)
         self._model = proportional_odds if ordinal else multinomial
         if len(self._present) > 1:
-            self._estimate, _ = fit_categories(self._model, columns[None], codes, len(self._present))
+            self._estimate, _ = fit_categories(self._model, columns[None], codes, len(self._present), prior=_PRIOR)
 
     def draw(self, columns: Floats, random: np.random.Generator, even: bool) -> Floats:
         subjects = columns.shape[1]

@@ -77,6 +77,8 @@ class Missingness:
         self._effects: dict[int, Floats] = {}
         if not panel.visits and process.kind == "mar" and not self._complete:
             raise InputError("--dropout mar needs a complete continuous variable for missingness to depend on.")
+        if panel.visits == 1 and process.kind == "mar" and trial.baseline is None:
+            raise InputError("--dropout mar needs a baseline or an earlier visit for leaving to depend on.")
         if not panel.visits and process.kind == "fitted":
             for j in np.flatnonzero(self._rates).tolist():
                 fitted, _ = fit_categories(
@@ -130,6 +132,8 @@ class Missingness:
 
 
 def _dropout_slopes(trial: Trial) -> dict[str, float]:
+    if not any(risk.leaves.any() for risk in risk_sets(trial)):
+        return {}
     model = DropoutModel(trial)
     try:
         fit = fit_hazard(model.sets, model.used) if model.sets else None

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from missing_pipeline import notices
+from missing_pipeline.errors import InputError
 from missing_pipeline.simulation import engine
+from missing_pipeline.simulation.cautions import warn_of_differences
 from missing_pipeline.simulation.engine import Key, Row
 from missing_pipeline.simulation.missingness import Process
 from missing_pipeline.simulation.population import Population
@@ -27,21 +29,19 @@ class _Replicate:
     population: Population
     recording: Recording
     study: Study
+    coefficients: list[Key]
     null: bool
 
     def __call__(self, random: np.random.Generator) -> tuple[dict[Key, Row], list[str]]:
         trial = self.recording.draw(self.population.draw(random, self.null), random)
-        return engine.analyse_replicate(trial, self.study, random)
+        rows, failures = engine.analyse_replicate(trial, self.study, random)
+        rows, recoded = _comparable(rows, self.coefficients)
+        return rows, failures + recoded
 
 
 def _simulated(trial: Trial, study: Study, m: int | None) -> Study:
     """The study without what is not simulated: tipping points and joint tests."""
     analyses = analyses_of(trial, study)
-    if trial.events:
-        notices.warn(
-            "Simulated intercurrent events do not change a subject's outcomes, so `truth` and `power` are those of "
-            "subjects who keep following the fitted model."
-        )
     m = m or (_MOST_M if study.imputation.m == "auto" else min(study.imputation.m, _MOST_M))
     return study.model_copy(
         update={
@@ -60,12 +60,29 @@ def _truths(population: Population, study: Study, seed: int) -> pd.DataFrame:
     """Contrasts and coefficients. An arm's mean is reported only where an analysis has nothing else."""
     complete = study.model_copy(update={"analyses": tuple(map(_without_missing_data, study.analyses))})
     random = stream(seed, "truth")
-    with notices.collect():
-        table = pool_analyses(engine.pipeline_on(population.large(random), complete, random).context)["estimates"]
+    try:
+        with notices.collect():
+            table = pool_analyses(engine.pipeline_on(population.large(random), complete, random).context)["estimates"]
+    except InputError as error:
+        raise InputError(
+            "An analysis fails on complete simulated data, whose continuous values are normal whatever "
+            "imputation.method is. If they are out of range, set imputation.bounds or imputation.transform.",
+            *error.problems,
+        ) from None
     level = table["kind"].isin(["mean", "risk"])
     # A smooth is reported at its own sample's percentiles, so no two replicates estimate the same thing.
     comparable = ~table["kind"].isin(["ratio", "smooth"])
     return table[(~level | level.groupby(table["analysis"]).transform("all")) & comparable]
+
+
+def _comparable(rows: dict[Key, Row], coefficients: list[Key]) -> tuple[dict[Key, Row], list[str]]:
+    """A fit that lacks a level may have another reference level, so none of its coefficients is held to the truth."""
+    partial = {key[:3] for key in coefficients if key not in rows} & {key[:3] for key in rows}
+    reasons = [
+        f"Analysis '{fit[0]}': a level has no subject, which may change what its coefficients mean."
+        for fit in sorted(partial)
+    ]
+    return {key: row for key, row in rows.items() if not (key[:3] in partial and key in coefficients)}, reasons
 
 
 def simulate_study(
@@ -73,18 +90,23 @@ def simulate_study(
 ) -> pd.DataFrame:
     """One row an estimate. The truth is what the analysis would estimate if nothing were missing."""
     study = _simulated(trial, study, m)
-    population = Population(Pipeline(study, {"observations": given(Output({}, trial=trial))}), subjects)
+    pipeline = Pipeline(study, {"observations": given(Output({}, trial=trial))})
+    population = Population(pipeline, subjects)
     recording, truths = Recording(trial, process), _truths(population, study, seed)
+    warn_of_differences(pipeline.context)
     tested = truths["kind"].isin(["contrast", "risk_difference"]) & (truths["null_value"] == 0)
+    coefficients = [*map(engine.key_of, truths[truths["kind"] == "coefficient"].to_dict("records"))]
     results: dict[bool, list[dict[Key, Row]]] = {True: []}
     for null in (False, True) if tested.any() else (False,):
         purpose = "trials without an effect" if null else "trials"
-        found = engine.replicates_of(_Replicate(population, recording, study, null), replicates, seed, purpose)
+        found = engine.replicates_of(
+            _Replicate(population, recording, study, coefficients, null), replicates, seed, purpose
+        )
         results[null] = [rows for rows, _ in found]
         if failures := Counter(reason for _, reasons in found for reason in reasons):
             notices.warn(
-                f"In {sum(bool(reasons) for _, reasons in found)} of {replicates} {purpose}, an analysis failed and "
-                f"counts in none of its figures. Most often: {failures.most_common(1)[0][0]}"
+                f"In {sum(bool(reasons) for _, reasons in found)} of {replicates} {purpose}, an analysis failed, and "
+                f"the estimates concerned count in no figure. Most often: {failures.most_common(1)[0][0]}"
             )
     rows = []
     for truth, has_null in zip(truths.to_dict("records"), tested, strict=True):

@@ -62,15 +62,18 @@ def _ordinal_step(parameters: Floats, columns: Floats, seen: Floats, weights: Fl
 
 
 def fit_categories(
-    model: Probabilities, columns: Floats, codes: Integers, levels: int, start: Floats | None = None
+    model: Probabilities, columns: Floats, codes: Integers, levels: int, start: Floats | None = None, prior: float = 1.0
 ) -> tuple[Floats, Floats]:
-    """Estimates (b, t), and factors W (b, t, t) whose `W.T @ W` is their covariance. Standardise the columns."""
+    """Estimates (b, t), and factors W (b, t, t) whose `W.T @ W` is their covariance. Standardise the columns.
+
+    The pseudo-observations weigh as much as `prior` subjects for each column.
+    """
     draws, size, subjects = columns.shape
     offsets = np.eye(size)[:, 1:] if size > 1 else np.zeros((1, 1))
     points = np.tile(np.concatenate([offsets, -offsets], axis=1), levels)
     columns = np.concatenate([columns, columns.mean(2, keepdims=True) + points], axis=2)
     codes = np.append(codes, np.repeat(np.arange(levels), points.shape[1] // levels))
-    weights = np.append(np.ones(subjects), np.full(points.shape[1], size / points.shape[1]))
+    weights = np.append(np.ones(subjects), np.full(points.shape[1], prior * size / points.shape[1]))
     seen = (codes == np.arange(levels)[:, None]).astype(np.float64)
     ordinal = model is proportional_odds
     if start is None:

@@ -129,7 +129,7 @@ def _sandwich(columns: Floats, bread: Floats, scores: Floats, working: Floats, k
 
 
 def has_run_off(first: Floats, last: Floats) -> Mask:
-    """From the inverse informations (b, k, k) at a fit's first step and its last: has a variance all but lost its bound?
+    """Has a variance exploded between a fit's first inverse information (b, k, k) and its last?
 
     Under separation the score ends up below rounding error, and the step can then vanish as if at a maximum.
     """

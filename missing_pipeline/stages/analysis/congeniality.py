@@ -1,5 +1,6 @@
 """Cautions where an analysis asks for something that the imputation model does not hold."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -18,27 +19,29 @@ from missing_pipeline.study.analysis import Analysis
 _EFFECT = "Imputed values ignore it, which pulls its estimate towards zero"
 
 
-def warn_of_gaps_in_model(context: Context, analysis: Analysis) -> None:
+def gaps_in_model(context: Context, analysis: Analysis) -> Iterator[tuple[str, str]]:
+    """Each thing that the analysis uses and the imputation model lacks, with its remedy."""
     names, trial = context.names, context.trial
     formula, by_arm = formula_of(analysis, names), context.study.imputation.covariance == "by_arm"
-
-    def warn(what: str, remedy: str) -> None:
-        notices.warn(f"Analysis '{analysis.name}' uses {what}, which the imputation model lacks. {_EFFECT}. {remedy}")
-
     for name in analysis.columns:
         if names.place(name) == EXTRA:
-            warn(f"'{name}'", "List it under `auxiliary`.")
+            yield f"'{name}'", "List it under `auxiliary`."
     for term in formula.terms:
         places = {names.place(name) for factor in term for name in factor.names}
         if len(term) > 1 and len(places) > 1 and not (by_arm and ARM in places and len(places) == 2):
             remedy = "Set covariance: by_arm." if ARM in places else "Add the product to the data, under `auxiliary`."
-            warn(f"the interaction '{term_name(term)}'", remedy)
+            yield f"the interaction '{term_name(term)}'", remedy
         elif len(term) == 1 and _is_curved(term, names):
-            warn(f"the non-linear term '{term_name(term)}'", "Add it to the data as a column, under `auxiliary`.")
+            yield f"the non-linear term '{term_name(term)}'", "Add it to the data as a column, under `auxiliary`."
     for smooth in formula.smooths:
-        warn(f"the curve of 's({smooth.text})'", "Add the square of its variable to the data, under `auxiliary`.")
+        yield f"the curve of 's({smooth.text})'", "Add the square of its variable to the data, under `auxiliary`."
     if analysis.subgroups and len(trial.panel.arms) > 1 and not by_arm:
-        warn("the interaction of the arm with its subgroups", "Set covariance: by_arm.")
+        yield "the interaction of the arm with its subgroups", "Set covariance: by_arm."
+
+
+def warn_of_gaps_in_model(context: Context, analysis: Analysis) -> None:
+    for what, remedy in gaps_in_model(context, analysis):
+        notices.warn(f"Analysis '{analysis.name}' uses {what}, which the imputation model lacks. {_EFFECT}. {remedy}")
 
 
 def widened_order(context: Context, analysis: Analysis, method: str, fitted: Panel) -> OrderChoice | None:
