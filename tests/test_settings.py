@@ -95,7 +95,7 @@ def test_text_in_the_data_stays_text_in_a_model():
     frame, name = simulate(dropout=0), "sex'); __import__('os') ~ +"
     odd = frame.rename(columns={"sex": name, "base": "base line"}).replace({"M": "`M` + 1/0"})
     found = analyze(odd, {"formula": f"v3 ~ `{name}` + I(`base line`^2)"}, baseline="base line").estimates
-    assert found["term"].tolist() == ["Intercept", f"{name}[T.F]", "I(`base line` ^ 2)"]
+    assert found["term"].tolist() == ["Intercept", f"{name}[T.F]", "I(`base line` ** 2)"]
     assert found["estimate"][2] == pytest.approx(
         analyze(frame, {"formula": "v3 ~ sex + I(base**2)"}).estimates["estimate"][2]
     )

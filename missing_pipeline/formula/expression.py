@@ -40,8 +40,6 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.And: np.logical_and,
     ast.Or: np.logical_or,
     ast.Not: np.logical_not,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
 }
 _OF_ONE: dict[str, Callable[[Floats], Any]] = {
     "I": operator.pos,
@@ -140,6 +138,8 @@ def _check(node: ast.expr, quoted: Mapping[str, str], names: list[str]) -> ast.e
             len(args) > 1 if function in _OF_MANY else len(args) == 1
         ):
             return ast.Call(ast.Name(function), [inner(argument) for argument in args], [])
+    if any(isinstance(part, ast.BitAnd | ast.BitOr) for part in ast.walk(node)):
+        raise InputError("Write `and` and `or`. R and Python disagree on what & and | apply to, so neither is allowed.")
     shown = ast.unparse(node)
     raise InputError(
         f"'{shown}' is not allowed. A formula holds column names, numbers, + - * / **, single comparisons, "

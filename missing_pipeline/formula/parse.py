@@ -12,6 +12,7 @@ Term = tuple[Expression, ...]
 
 _LONGEST = 2000
 _MOST_EXPANDED = 5000
+_LABEL = "'[^']*'|\"[^\"]*\""
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,13 @@ class _Quoting:
         self.text = text
         for stand_in, name in self.names.items():
             self.text = self.text.replace(f"`{name}`", stand_in)
+        # R writes powers with a caret. Python binds that so loosely that any parse would drop brackets that matter.
+        self.text = re.sub(rf"({_LABEL})|\^", lambda found: found[1] or "**", self.text)
 
     def expression(self, code: str) -> Expression:
         shown = re.sub(r"quoted_name_\d+_", lambda found: f"`{self.names.get(found[0], found[0])}`", code)
         try:
-            # R writes powers with a caret, whose precedence in Python is too low to reinterpret afterwards.
-            tree = ast.parse(re.sub(r"""('[^']*'|"[^"]*")|\^""", lambda m: m[1] or "**", code.strip()), mode="eval")
+            tree = ast.parse(code.strip(), mode="eval")
             return Expression.checked(shown, tree.body, self.names)
         except (SyntaxError, RecursionError, MemoryError):
             raise InputError(f"'{shown}' cannot be read. Put backticks around a name with spaces.") from None
@@ -102,16 +104,27 @@ def parse_formula(text: str) -> Formula:
     return Formula(response, tuple(sorted(terms, key=len)), intercept, tuple(special["offset"]), tuple(special["s"]))
 
 
+def _without_arguments(text: str) -> str:
+    """Each call cut down to its function's name, which leaves the operators that combine terms."""
+    kept, depth = "", 0
+    for character in re.sub(_LABEL, "", text):
+        if depth or (character == "(" and re.search(r"\w\s*$", kept)):
+            depth += (character == "(") - (character == ")")
+        else:
+            kept += character
+    return kept
+
+
 def _expand(right: str) -> list[list[tuple[str, str]]]:
     # Imported here: studies without formulas should not wait for it.
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
     # Crossings multiply out before duplicates are removed, so they are bounded before they are expanded.
-    outside = right
-    while (shorter := re.sub(r"\w+\([^()]*\)", "f", outside)) != outside:
-        outside = shorter
-    powers = [int(power) for power in re.findall(r"(?:\*\*|\^)[\s(]*(\d{1,9})", outside)]
+    outside = _without_arguments(right)
+    if re.search(r"\w\s*\*\*", outside):
+        raise InputError("Outside I(...), a power crosses terms, and does nothing to one. Write a square as I(x**2).")
+    powers = [int(power) for power in re.findall(r"\*\*[\s(]*(\d{1,9})", outside)]
     longest = max((len(run) for run in re.findall(r"[*:/]+", re.sub(r"\*\*|[^*:/+]", "", outside))), default=0)
     crossed_groups = len(re.findall(r"\)\s*[*:/]", outside))
     if longest > 6 or crossed_groups > 5 or len(powers) > 1 or (outside.count("+") + 1) ** max(powers, default=1) > 1e5:

@@ -33,17 +33,20 @@ def _uses(node: ast.AST) -> list[tuple[str | None, str]]:
     return [use for child in children for use in _uses(child)]
 
 
-def on_own_scales(formula: Formula, key: Callable[[str], str]) -> tuple[Formula, dict[str, Expression]]:
+def on_own_scales(
+    formula: Formula, key: Callable[[str], str], arm: str | None
+) -> tuple[Formula, dict[str, Expression]]:
     """Where a column only ever appears as, say, `log(x)`, that logarithm is the variable.
 
     Gives the formula in those variables, with its terms named as before, and each one's expression by `key`.
+    The `arm` stays as it is, since contrasts put subjects into each arm by its code.
     """
     parts = [formula.response, *(factor for term in formula.terms for factor in term), *formula.offsets]
     uses = [use for part in parts for use in _uses(part.tree)]
     scales = {
         key(name): Expression(f"{function}({name})", ast.Call(ast.Name(function), [ast.Name(name)], []), (name,))
         for function, name in uses
-        if function and all(other == function for other, same in uses if key(same) == key(name))
+        if function and key(name) != arm and all(other == function for other, same in uses if key(same) == key(name))
     }
 
     class Unwrap(ast.NodeTransformer):
