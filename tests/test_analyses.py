@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import optimize, stats
 
 import missing_pipeline as mp
 from missing_pipeline.stats.chain import Parameters
+from missing_pipeline.stats.regression import FAMILIES, generalised_linear
 from tests.trials import analyze, row, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::missing_pipeline.AnalysisWarning")
@@ -303,3 +306,76 @@ def test_an_analysis_within_the_imputation_model_does_not_warn():
     )
     assert len(results.estimates) == 6
     assert results.warnings.empty
+
+
+@pytest.mark.parametrize("power", ["^", "**"])
+def test_a_power_keeps_its_brackets(whole, power):
+    expected = smf.ols("v3 ~ base + I((base - 10) ** 2)", whole).fit().params
+    found = analyze(
+        whole, {"formula": f"v3 ~ base + I((base - 10){power}2)", "joint_tests": [f"I((base - 10){power}2)"]}
+    )
+    np.testing.assert_allclose(found.estimates["estimate"], expected)
+    assert found.joint_tests["p_value"].item() == pytest.approx(found.estimates["p_value"].iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("I((v3 > 5) & v1 == 0) ~ arm", "Write `and` and `or`"),
+        ("v3 ~ I(v1 > 5 | v2 < 4)", "Write `and` and `or`"),
+        ("v3 ~ arm + base^2", "Write a square as"),
+        ("v3 ~ log((base + 1))**2", "Write a square as"),
+    ],
+)
+def test_formulas_that_are_easily_misread_are_refused(whole, formula, message):
+    with pytest.raises(mp.InputError, match=message):
+        analyze(whole, {"formula": formula})
+
+
+def test_likelihood_contrasts_of_a_transformed_dose():
+    frame = simulate(150, arms=("0", "10", "40"), dropout=0)
+    analysis = {"formula": "v3 ~ log1p(arm) + base", "missing": "likelihood"}
+    slope = smf.ols("v3 ~ np.log1p(dose) + base", frame.assign(dose=frame["arm"].astype(int))).fit().params.iloc[1]
+    assert row(analyze(frame, analysis, reference="0").estimates, "40 - 0")["estimate"] == pytest.approx(
+        slope * np.log(41)
+    )
+
+
+def test_gamma_fits_converge_under_heavy_tails():
+    random = np.random.default_rng(0)
+    columns = np.stack([np.ones((300, 60)), random.lognormal(size=(300, 60))], axis=1)
+    response = random.lognormal(7, 2, (300, 60))
+    coefficients = generalised_linear(FAMILIES["gamma"], columns, response).coefficients
+    ratios = response / np.exp(np.einsum("bk,bkn->bn", coefficients, columns))
+    np.testing.assert_allclose(np.einsum("bkn,bn->bk", columns, ratios - 1), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("subjects", [70, 90, 100, 110])
+def test_sandwich_errors_with_no_event_in_one_arm(subjects):
+    frame = simulate(subjects, dropout=0)
+    frame["v3"] = ((frame["arm"] == "T") & (frame["v3"] > 6)) * 1
+    found = row(analyze(frame, {"formula": "v3 ~ arm", "standard_errors": "hc0", "missing": "complete_case"}).estimates)
+    assert found["std_error"] == pytest.approx(frame.query("arm == 'T'")["v3"].sem(ddof=0))
+
+
+@pytest.mark.parametrize(
+    ("analysis", "message"),
+    [
+        ({"model": "logistic", "formula": "I(v3 > 5) ~ arm", "weights": "base"}, "depend on the weights' scale"),
+        ({"model": "poisson", "formula": "exp(v3) ~ arm"}, "vary more than a poisson model allows"),
+        ({"formula": "v3 ~ arm * base", "joint_tests": ["arm"]}, "leaves out 'arm:base'"),
+    ],
+)
+def test_results_that_mislead_have_a_warning_that_its_remedy_silences(whole, analysis, message):
+    with pytest.warns(mp.AnalysisWarning, match=message):
+        _ = analyze(whole, analysis).estimates
+    remedy = {"joint_tests": ["arm + arm:base"]} if "joint_tests" in analysis else {"standard_errors": "sandwich"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", f".*{message}")
+        _ = analyze(whole, analysis | remedy).estimates
+
+
+def test_a_ratio_beyond_any_float_is_refused(whole):
+    far = whole.assign(base=whole["base"] + 3e4 * (whole["arm"] == "T"), v3=whole["v3"].abs())
+    with pytest.raises(mp.InputError, match="too extreme"):
+        _ = analyze(far, {"model": "poisson", "formula": "v3 ~ arm + base", "missing": "complete_case"}).estimates

@@ -270,3 +270,31 @@ def test_a_range_without_a_tipping_point_says_so():
     with pytest.warns(mp.AnalysisWarning, match="does not change"):
         points = analyze(simulate(300), {"tipping_point": {"T": [0, 1]}}).tipping_points
     assert set(points["kind"]) == {"grid"}
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "baselines", "settings"),
+    [
+        (["mild", "moderate", "severe"], ["moderate", "severe"], {}),
+        ([1, 2, 3, 4], [2, 3, 4], {"ordinal": {"outcome": [1, 2, 3, 4]}}),
+        ([1, 2, 3.5, 4], [2, 4], {"categorical": ["base"]}),
+        ([-2, -1, 0, 1], [0], {"ordinal": {"outcome": [-2, -1, 0, 1]}, "outcome_scale": "change", "baseline": None}),
+    ],
+)
+def test_locf_carries_the_baselines_label_and_not_its_code(outcomes, baselines, settings):
+    frame, random = simulate(200, visits=1, dropout=0.3), np.random.default_rng(0)
+    frame["v1"] = pd.Series(random.choice(outcomes, 200)).mask(frame["v1"].isna())
+    frame["base"] = random.choice(baselines, 200)
+    analysis = {"formula": f"I(v1 == {baselines[0]!r}) ~ 1", "missing": "locf"}
+    found = analyze(frame, analysis, **{"outcome_scale": "raw"} | settings).estimates
+    assert found["estimate"].item() == pytest.approx((frame["v1"].fillna(frame["base"]) == baselines[0]).mean())
+
+
+def test_a_baseline_that_the_outcome_never_takes_is_not_carried():
+    frame = simulate(100, visits=1)
+    graded = frame.assign(base=4 + frame["id"] % 3)
+    with pytest.raises(mp.InputError, match="cannot carry a categorical baseline"):
+        _ = analyze(graded, {"assume": "last_mean"}, outcome_scale="raw", categorical=["base"]).estimates
+    frame["v1"] = (frame["v1"] > 5).map({True: "yes", False: "no"}).mask(frame["v1"].isna())
+    with pytest.raises(mp.InputError, match="a value that the outcome never takes"):
+        _ = analyze(frame, {"formula": "I(v1 == 'no') ~ arm", "missing": "locf"}, outcome_scale="raw").estimates

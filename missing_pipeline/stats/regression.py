@@ -28,11 +28,15 @@ class FailedFitsError(FitError):
 
 @dataclass(frozen=True)
 class Fit:
-    """Coefficients (b, k), their covariance (b, k, k), and the residual degrees of freedom."""
+    """Coefficients (b, k), their covariance (b, k, k), and the residual degrees of freedom.
+
+    A generalised linear model also has its Pearson chi-square (b,).
+    """
 
     coefficients: Floats
     covariance: Floats
     df: float
+    pearson: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,8 @@ def _sandwich(columns: Floats, bread: Floats, scores: Floats, working: Floats, k
         if (alone := (leverage > 1 - 1e-9).any(1)).any():
             raise FailedFitsError("one subject alone determines a coefficient, so HC2 and HC3 are undefined", alone)
         squares = squares / (1 - leverage) ** (1 if kind == "hc2" else 2)
+    # A group whose responses are all the same has no variance, which rounding must not turn negative.
+    squares = squares + 1e-12 * working * (squares / working).mean(1, keepdims=True)
     covariance: Floats = bread @ gram(columns, squares) @ bread
     return covariance
 
@@ -144,7 +150,7 @@ def generalised_linear(
     offset: Floats | None = None,
     standard_errors: str = "model",
 ) -> Fit:
-    """Fisher scoring with step halving. A fit whose coefficients run off, as under separation, is an error."""
+    """Newton's method with step halving. A fit whose coefficients run off, as under separation, is an error."""
     prior = np.ones((1, 1)) if weights is None else weights
     shift = np.zeros((1, 1)) if offset is None else offset
     average = response.mean(1, keepdims=True)
@@ -166,10 +172,13 @@ def generalised_linear(
             slope, variance = family.slope(mean), family.variance(mean)
             working, scores = prior * slope**2 / variance, prior * (response - mean) * slope / variance
             try:
-                unscaled = inverse(gram(columns, working))
+                unscaled = observed = inverse(gram(columns, working))
+                if family is FAMILIES["gamma"]:
+                    # Its link is not canonical, and steps by the expected information crawl where tails are heavy.
+                    observed = inverse(gram(columns, prior * response / mean))
             except FitError:
                 break
-            step = (unscaled @ project(columns, scores)[..., None])[..., 0]
+            step = (observed @ project(columns, scores)[..., None])[..., 0]
             first = unscaled if first is None else first
             moving = ~(np.abs(predict(columns, step)).max(1) < 1e-9) | has_run_off(first, unscaled)
             if not moving.any():
@@ -183,10 +192,11 @@ def generalised_linear(
     if moving.any():
         raise FailedFitsError("the fit does not converge, as when the predictors separate the outcomes", moving)
     df = columns.shape[-1] - columns.shape[-2]
+    pearson = (prior * (response - mean) ** 2 / variance).sum(1)
     if standard_errors != "model":
-        return Fit(coefficients, _sandwich(columns, unscaled, scores, working, standard_errors), df)
-    dispersion = (prior * (response - mean) ** 2 / variance).sum(1) / df if family.has_dispersion else np.ones(1)
-    return Fit(coefficients, unscaled * dispersion[:, None, None], df)
+        return Fit(coefficients, _sandwich(columns, unscaled, scores, working, standard_errors), df, pearson)
+    dispersion = pearson / df if family.has_dispersion else np.ones(1)
+    return Fit(coefficients, unscaled * dispersion[:, None, None], df, pearson)
 
 
 def profile_deviance(

@@ -86,7 +86,7 @@ class Variables:
         """
         trial = self.data.names.trial
         named = [name for name, role in zip(trial.panel.names, trial.roles, strict=True) if role != "variable"]
-        scales = on_own_scales(self._formula, self.key)[1]
+        scales = on_own_scales(self._formula, self.key, trial.arm_column)[1]
         scale = next((scales[visit] for visit in trial.visits if visit in scales), None)
         found: list[tuple[str, Floats, Integers]] = []
         for name in [*filter(None, [trial.arm_column]), *named]:

@@ -1,13 +1,14 @@
 """Joint tests of a regression's terms."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import asdict
 
 import numpy as np
 
+from missing_pipeline import notices
 from missing_pipeline.errors import InputError
-from missing_pipeline.formula.parse import term_name
+from missing_pipeline.formula.parse import Term, term_name
 from missing_pipeline.sources.labels import find
 from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.design import Matrices
@@ -19,7 +20,17 @@ from missing_pipeline.stats.regression import Fit, predict, profile_deviance
 
 
 def _key(term: str) -> str:
-    return ":".join(sorted(re.sub(r"[\s`]", "", term).casefold().split(":")))
+    return ":".join(sorted(re.sub(r"[\s`]", "", term).replace("^", "**").casefold().split(":")))
+
+
+def _warn_of_interactions(analysis: str, test: str, terms: Sequence[Term], tested: Collection[int | None]) -> None:
+    inner = [set(term) for place, term in enumerate(terms) if place in tested]
+    for place, term in enumerate(terms):
+        if place not in tested and any(factors < set(term) for factors in inner):
+            notices.warn(
+                f"Analysis '{analysis}': the joint test of '{test}' leaves out '{term_name(term)}', so it concerns "
+                "only subjects at zero, or the first level, of that term's other factors. Join the two with +."
+            )
 
 
 class JointTests:
@@ -34,6 +45,7 @@ class JointTests:
             if None not in terms:
                 if (tested := np.isin(coding.term_of, np.array(terms))).any():
                     self._tested[test] = tested
+                    _warn_of_interactions(regression.analysis.name, test, coding.formula.terms, terms)
             elif regression.target.subgroup is None:
                 raise InputError(f"joint_tests: '{test}' is not a term of the model. Its terms are: {', '.join(names)}")
         self._fits: list[Fit] = []

@@ -32,7 +32,7 @@ class LikelihoodRegression:
     def __init__(self, analysis: Analysis, target: Target, data: Datasets) -> None:
         self._where = f"Analysis '{analysis.name}' {target.place}".strip()
         self._variables = variables = Variables(target, data)
-        self._formula, scales = on_own_scales(target.formula, variables.key)
+        self._formula, scales = on_own_scales(target.formula, variables.key, data.names.trial.arm_column)
         for key, scale in scales.items():
             variables.columns[key] = Column(variables.numbers(scale)[None])
         keys = dict.fromkeys(map(variables.key, self._formula.predictors))

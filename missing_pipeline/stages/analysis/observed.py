@@ -1,12 +1,14 @@
 """Analyses of one dataset without imputation: complete cases, and the last observation carried forward."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from missing_pipeline import notices
-from missing_pipeline.errors import InputError
+from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.sources.labels import find
 from missing_pipeline.stages.analysis.context import Context, fitting
 from missing_pipeline.stages.analysis.datasets import Datasets
 from missing_pipeline.stages.analysis.design import Designer
@@ -15,7 +17,7 @@ from missing_pipeline.stages.analysis.regression import Regression, regression_f
 from missing_pipeline.stages.analysis.rows import Findings, estimate_rows
 from missing_pipeline.stages.analysis.targets import Target, targets_of
 from missing_pipeline.stages.imputation.plan import Plan
-from missing_pipeline.stats.arrays import Integers
+from missing_pipeline.stats.arrays import Floats, Integers
 from missing_pipeline.stats.panel import Panel
 from missing_pipeline.stats.pooling import Inference
 from missing_pipeline.study.analysis import Analysis
@@ -71,12 +73,31 @@ def analyse_observed(context: Context, analysis: Analysis) -> Findings:
     return findings
 
 
+def _starting_values(panel: Panel, baseline: int | None, scale: str | None) -> Floats:
+    """What those who miss the first visit carry into it, coded as the outcome is. NaN where there is nothing."""
+    start = np.full(panel.subjects, 0.0 if scale == "change" else np.nan)
+    labels: tuple[str, ...] = ()
+    if scale == "raw" and baseline is not None:
+        start, labels = panel.values[:, baseline], panel.levels[baseline]
+    start = np.where(panel.missing[:, panel.first_visit], start, np.nan)
+    if not (labels or panel.levels[-1]):
+        return start
+    coded = start.copy()
+    for value in np.unique(start[~np.isnan(start)]).tolist():
+        label = labels[int(value)] if labels else f"{value:.15g}"
+        code: float | None = None
+        with suppress(ValueError):
+            code = find(label, panel.levels[-1]) if panel.levels[-1] else float(label)
+        if code is None:
+            text = f"outcome_scale: {scale} would carry forward a value that the outcome never takes. Remove it."
+            raise InputError(Problem(text, label))
+        coded[start == value] = code
+    return coded
+
+
 def _carried_forward(context: Context, analysis: Analysis, panel: Panel) -> Panel:
-    trial, scale = context.trial, context.study.outcome_scale
-    values, first = panel.values.copy(order="F"), panel.first_visit
-    latest = np.full(panel.subjects, 0.0 if scale == "change" else np.nan)
-    if scale == "raw" and trial.baseline is not None:
-        latest = values[:, trial.baseline]
+    trial, values, first = context.trial, panel.values.copy(order="F"), panel.first_visit
+    latest = _starting_values(panel, trial.baseline, context.study.outcome_scale)
     for j in range(first, len(panel.names)):
         latest = values[:, j] = np.where(np.isnan(values[:, j]), latest, values[:, j])
     if absent := int(np.isnan(values[:, first + trial.follow_up[0]]).sum()):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
@@ -58,6 +59,7 @@ class Regression:
         if self._standardised:
             self.terms += arm_terms(arms, "risk_difference") + arm_terms(arms, "risk")
         self._level: float | None = None
+        self._variance_checked = self.family.has_dispersion or analysis.standard_errors != "model"
 
     def response(self, data: Datasets, matrices: Matrices) -> Floats:
         """(b, n). A linear model's is centred, and has its offset taken off."""
@@ -102,6 +104,9 @@ class Regression:
             weights = counts if matrices.weights is None else counts * matrices.weights
             matrices = Matrices(matrices.columns, matrices.by_arm, weights, matrices.offset)
         fit = self.solve(matrices, response)
+        if not self._variance_checked:
+            self._variance_checked = True
+            self._check_variance(fit)
         rows = self.reported.rows(means, self.designer.coefficient_rows())
         estimates = (rows @ fit.coefficients[..., None])[..., 0] + rows[..., 0] * (self._level or 0.0)
         variances = np.vecdot(rows @ fit.covariance, rows)
@@ -111,6 +116,21 @@ class Regression:
             variances = np.concatenate([variances, np.vecdot(gradients @ fit.covariance, gradients)], axis=1)
         shape = len(data), len(self.terms)
         return Fitted(np.broadcast_to(estimates, shape), np.broadcast_to(variances, shape), fit)
+
+    def _check_variance(self, fit: Fit) -> None:
+        """Logistic and Poisson models estimate no dispersion, so their standard errors rest on what they assume."""
+        assert fit.pearson is not None
+        analysis, pearson = self.analysis, float(fit.pearson[0])
+        if analysis.weights:
+            notices.warn(
+                f"Analysis '{analysis.name}': a {analysis.model} model takes a weight of 2 as two subjects, so its "
+                "standard errors depend on the weights' scale. For other weights, set standard_errors: sandwich."
+            )
+        elif analysis.model == "poisson" and pearson > 1.2 * fit.df and special.chdtrc(fit.df, pearson) < 0.01:
+            notices.warn(
+                f"Analysis '{analysis.name}': the counts vary more than a poisson model allows, so its standard errors "
+                "are too small. Set standard_errors: sandwich."
+            )
 
     def _risks(self, matrices: Matrices, fit: Fit) -> tuple[Floats, Floats]:
         """Differences and arms' average predicted risks (b, t), and their gradients for the delta method."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from missing_pipeline.errors import InputError
 from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.analysis.targets import Target
 from missing_pipeline.stats.arrays import Floats
@@ -17,6 +18,8 @@ Row = dict[str, Any]
 
 # Methods that are known to be biased, and are offered only to compare with.
 COMPARATORS = ("locf", "propensity", *BIASED)
+# The exponential of much more than this is no float.
+_LARGEST_LOG = 700
 
 _WHERE = {
     "analysis": g.text("The analysis's name."),
@@ -176,6 +179,8 @@ def estimate_rows(
         )
         yield row
         if term.ratio and analysis.model in ("logistic", "poisson", "gamma"):
+            if abs(row["estimate"]) + 10 * row["std_error"] > _LARGEST_LOG:
+                raise InputError(f"the ratio {term.ratio} is too extreme to mean anything. Simplify the model")
             scaled = ("estimate", "conf_low", "conf_high", "null_value", "complete_case_estimate")
             ratio: Row = row | {key: np.exp(row[key]) for key in scaled} | {"term": term.ratio, "kind": "ratio"}
             # Errors by the delta method. The interval and the test are those of the log scale.

@@ -41,6 +41,11 @@ class Assumptions:
                 "transform, list the baseline first in `visits`."
             )
         start = trial.baseline if study.outcome_scale == "raw" else None
+        if early and start is not None and plan.panel.levels[start]:
+            raise InputError(
+                f"{early} subjects have no visit before their event, and last_mean cannot carry a categorical baseline "
+                "forward. Leave it out of `categorical` and `ordinal`."
+            )
         self.after = AfterEvent(scale.forward_panel(plan.panel), plan.event, assumption, start)
         self._by_arm = study.imputation.covariance == "by_arm"
 
