@@ -203,3 +203,76 @@ def test_schemas_check_meaning():
     trial = ingest({"data": frame}, study_of(frame)).trial
     with pytest.raises(SchemaViolationError, match="no observed value altered"):
         completed_table(trial, np.ones((1, 4, 20)), trial.panel.missing.T, 0)
+
+
+def relabelled(labels):
+    frame = to_long(simulate(30))
+    return frame.assign(visit=frame["visit"].map(dict(zip(["v1", "v2", "v3"], labels, strict=True))))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("Cycle 1 Day 8", "Cycle 2 Day 1", "Cycle 2 Day 8"),
+        ("C1D15", "C2D1", "C10D1"),
+        ("Hour 0,25", "Hour 0,5", "Hour 1"),
+        ("Day 8 (visit 2)", "Day 15 (visit 3)", "Day 29 (visit 4)"),
+        ("2024-12-30", "2025-01-15", "2025-02-01"),
+    ],
+)
+def test_visits_with_several_numbers(labels):
+    frame = relabelled(labels)
+    assert ingest({"data": frame}, study_of(frame, **LONG)).trial.visits == labels
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("Day 8 Cycle 1", "Day 1 Cycle 2", "Day 8 Cycle 2"),
+        ("Month 6 Year 1", "Month 12 Year 1", "Month 6 Year 2"),
+        ("Q4 2024", "Q1 2025", "Q2 2025"),
+    ],
+)
+def test_visits_whose_first_number_is_not_the_largest_unit_are_not_guessed(labels):
+    with pytest.raises(mp.InputError, match="order of the visits is not evident"):
+        _ = analyze(relabelled(labels), **LONG).observations
+
+
+def test_numbered_visits_are_judged_by_their_names():
+    frame = relabelled(["Week 2", "Week 4", "End of Treatment"]).rename(columns={"visit": "AVISIT"})
+    frame["AVISITN"] = frame["AVISIT"].map({"Week 2": 2, "Week 4": 4, "End of Treatment": 99})
+    with pytest.warns(mp.AnalysisWarning, match="at no planned visit and are left out: 99"):
+        assert set(analyze(frame, **LONG | {"visit": "AVISITN"}).estimates["visit"]) == {"2", "4"}
+
+
+def test_a_whole_number_is_one_subject_however_it_is_written():
+    frame = to_long(simulate(30))
+    written = frame.assign(id=frame["id"].astype(str) + np.where(frame["visit"] == "v2", ".0", ""))
+    pd.testing.assert_frame_equal(analyze(written, **LONG).estimates, analyze(frame, **LONG).estimates)
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "message"),
+    [
+        ({"id": lambda f: np.where(f["visit"] == "v2", "0", "") + f["id"].astype(str)}, {}, "only in leading zeros"),
+        ({}, {"where": {"sex": ["F", "Male"]}}, "no row has 'Male'"),
+        ({"arm": lambda f: f["arm"].mask(f["id"] < 4, "-99")}, {"missing_codes": [-99]}, "'-99' is taken as an arm"),
+        ({"visit": lambda f: f["visit"].str[1].replace("3", "99")}, {"missing_codes": [99]}, "taken as a visit"),
+        ({"base": lambda f: (60 + f["id"] % 5).astype(str) + " kg"}, {}, "numbers with a unit"),
+    ],
+)
+def test_likely_slips_are_named(change, settings, message):
+    with pytest.warns(mp.AnalysisWarning, match=message):
+        _ = analyze(to_long(simulate(30)).assign(**change), **LONG, **settings).observations
+
+
+def test_numbers_in_one_table_are_no_codes_for_labels_in_the_other():
+    frame = simulate(30).assign(site=lambda f: 1 + f["id"] % 7)
+    subjects = frame[["id"]].assign(site=frame["site"].map("{:03}".format).mask(frame["id"] == 6))
+    with pytest.raises(mp.InputError, match="these are numbers, and the other table has labels"):
+        _ = mp.analyze(frame, study_of(frame, covariates=["site"]), subject_table=subjects).observations
+
+
+def test_an_ordinal_column_outside_the_model_is_no_obstacle():
+    frame = simulate(30)
+    pd.testing.assert_frame_equal(analyze(frame, ordinal={"sex": ["F", "M"]}).estimates, analyze(frame).estimates)

@@ -247,3 +247,64 @@ def test_any_damage_gives_a_trial_or_a_message(start, length, inserted):
     except mp.InputError:
         return
     assert 22 <= trial.panel.subjects <= 24
+
+
+def table_of(delimiter, **columns):
+    frame = FRAME[["id", "arm"]].assign(**{name: np.resize(cells, len(FRAME)) for name, cells in columns.items()})
+    return frame.to_csv(index=False, sep=delimiter)
+
+
+ONE_VISIT = {"visits": ["v1"], "baseline": None, "covariates": []}
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "other", "used", "expected"),
+    [
+        (",", ["3.290", "2.105"], ["1,2", "White", "Asian"], False, 3.29),
+        ("\t", ["3.290", "2.105"], ["1,2", "3"], False, None),
+        (";", ["2.090", "987"], ["2.0"], False, None),
+        (";", ["2.090", "987"], ["1,2", "3"], False, None),
+        (";", ["2.090", "987"], ["71,5", "80"], True, 2090),
+        (";", ["3,290", "2,105"], ["71,5", "80"], False, 3.29),
+        (",", ["2,090", "987"], ["71.5", "80"], False, 2090),
+    ],
+)
+def test_only_the_studys_own_columns_can_overrule_the_usual_decimal_mark(delimiter, cells, other, used, expected):
+    content, settings = table_of(delimiter, v1=cells, other=other), ONE_VISIT | {"auxiliary": ["other"] * used}
+    if expected:
+        assert read(content, **settings).panel.values[0, -1] == expected
+    else:
+        with pytest.raises(mp.InputError, match=r"read\.decimal"):
+            read(content, **settings)
+
+
+def test_a_missing_code_with_a_decimal_comma():
+    trial = read(table_of(";", v1=["1,5", "9,9", "2,5"]), **ONE_VISIT, missing_codes=["9,9"])
+    np.testing.assert_array_equal(trial.panel.values[:3, 0], [1.5, np.nan, 2.5])
+
+
+@pytest.mark.parametrize("kind", ["dta", "parquet"])
+def test_single_precision_values_equal_their_limits_and_codes(kind):
+    frame, file = FRAME[["id", "arm"]].assign(v1=np.float32(np.resize([0.3, 9.9, 0.7, 1.1], 24))), io.BytesIO()
+    frame.to_stata(file, write_index=False, version=118) if kind == "dta" else frame.to_parquet(file)
+    settings = {"detection_limits": {"v1": {"lower": 0.3}}, "missing_codes": [9.9]}
+    panel = read(file.getvalue(), f"data.{kind}", **ONE_VISIT, **settings).panel
+    np.testing.assert_array_equal(panel.values[:4, 0], [np.nan, np.nan, 0.7, 1.1])
+    assert panel.censored[:4, 0].tolist() == [True, False, False, False]
+
+
+def test_value_labels_of_an_outcome(tmp_path):
+    def labelled(codes, labels, **settings):
+        frame = FRAME[["id", "arm"]].assign(v1=np.resize(codes, 24))
+        pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels={"v1": labels})
+        file = SourceFile("a.sav", (tmp_path / "a.sav").read_bytes())
+        with notices.collect() as cautions:
+            panel = ingest({"data": file}, study_of(frame, **ONE_VISIT, **settings)).trial.panel
+        return panel, any("has value labels" in caution.text for caution in cautions)
+
+    assert labelled([1, 2], {1: "No", 2: "Yes"})[0].levels == (("No", "Yes"),)
+    assert labelled([0, 1, 2], {0: "none", 1: "mild", 2: "severe"})[1]
+    assert labelled([3, 9, 5], {9: "Not done"})[1]
+    panel, warned = labelled([3, 9, 5], {9: "Not done"}, missing_codes=["Not done"])
+    assert not warned
+    np.testing.assert_array_equal(panel.values[:3, 0], [3, np.nan, 5])

@@ -72,3 +72,12 @@ def factorize(cells: pd.Series) -> tuple[Integers, pd.Index]:
         merged, distinct = pd.factorize(cleaned)
         return np.append(merged, -1)[codes], pd.Index(distinct, dtype="str")
     return codes, texts
+
+
+def identifiers(cells: pd.Series) -> tuple[Integers, pd.Index]:
+    """As `factorize`. Where all are whole numbers, 1001.0 is 1001: a column with one empty cell is often written so."""
+    codes, labels = factorize(cells)
+    if cells.dtype.kind in "iuf" or not labels.str.endswith(".0").any() or not labels.str.fullmatch(r"\d+(\.0)?").all():
+        return codes, labels
+    merged, distinct = pd.factorize(labels.str.removesuffix(".0"))
+    return np.append(merged, -1)[codes], pd.Index(distinct, dtype="str")

@@ -66,6 +66,24 @@ def decimal_marks(texts: Any) -> set[str]:
     return {mark for mark, proof in ((".", point & ~comma), (",", comma & ~point)) if proof.any()}
 
 
+def marks_of_column(cells: pd.Series) -> set[str]:
+    """The marks that a column of text proves, if nine tenths of its filled cells are numbers under them."""
+    if pd.api.types.is_numeric_dtype(cells.dtype):
+        return set()
+    texts = text_cells(cells)
+    readings = {mark: parse_numbers(texts, mark) for mark in decimal_marks(texts)}
+    return {mark for mark, read in readings.items() if 9 * read.unreadable.sum() <= (~np.isnan(read.values)).sum()}
+
+
+def widened(cells: pd.Series) -> pd.Series:
+    """Single precision as the decimals that were typed: 0.3, which equals a limit or a code, and not 0.30000001."""
+    if cells.dtype.kind != "f" or getattr(cells.dtype, "itemsize", 8) != 4:
+        return cells
+    single = cells.to_numpy(dtype=np.float32, na_value=np.nan)
+    typed = pa.array(single).cast(pa.string()).cast(pa.float64()).to_numpy()
+    return pd.Series(np.where(single == np.round(single), single, typed), cells.index)
+
+
 def ambiguous(texts: Any) -> Mask:
     """The cells that are one number under a decimal point and another under a decimal comma."""
     return _matches(texts, _EITHER)

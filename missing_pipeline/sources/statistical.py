@@ -38,4 +38,6 @@ def read_statistical(name: str, content: bytes, kind: str, reading: Reading) -> 
             raise InputError(f"{name} is not in the encoding {reading.encoding}. Correct read.encoding.") from None
         frame, about = _READERS[kind](io.BytesIO(content), encoding="WINDOWS-1252")
         notices.warn(f"{name} was read as Windows-1252. If labels look wrong, set read.encoding.")
+    single = [column for column, stored in about.readstat_variable_types.items() if stored == "float"]
+    frame = frame.astype({column: "float32" for column in single if frame[column].dtype.kind == "f"})
     return replace(Table.from_frame(frame, name, reading), value_labels=about.variable_value_labels)

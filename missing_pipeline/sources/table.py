@@ -33,13 +33,21 @@ class Table:
     usual_mark: str | None = "."
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
+    # The columns that the study may read as numbers.
+    measurements: tuple[str, ...] = ()
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, reading: Reading) -> Self:
         if any(level is not None and level not in frame.columns for level in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
         header = tuple(tidy(cell_text(column)) for column in frame.columns)
-        return cls(name, header, tuple(cells for _, cells in frame.items()), np.arange(1, len(frame) + 1), reading)
+        return cls(
+            name,
+            header,
+            tuple(numbers.widened(cells) for _, cells in frame.items()),
+            np.arange(1, len(frame) + 1),
+            reading,
+        )
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -160,7 +168,10 @@ class Table:
             try:
                 parsed.values[parsed.values == float(code)] = np.nan
             except ValueError:
-                parsed.unreadable[parsed.unreadable] = ~self.take(parsed.unreadable).matches(column, [code])
+                # A value label, or a code such as 9,9, can stand for a cell that was read as a number.
+                among = parsed.unreadable | bool(self.labels_of_codes(column) or re.fullmatch(r"-?\d+,\d+", code))
+                among[among] = self.take(among).matches(column, [code])
+                parsed.values[among], parsed.unreadable[among] = np.nan, False
         return parsed
 
     def _mark(self, column: str, texts: Any) -> str:
@@ -173,17 +184,24 @@ class Table:
         if not doubtful.any():
             # With both marks in one column, the cells that use the comma are reported as unreadable.
             return "."
-        if not proven:
-            others = (numbers.text_cells(c) for c in self.columns if not pd.api.types.is_numeric_dtype(c.dtype))
-            proven = set().union(*map(numbers.decimal_marks, others))
-            if len(proven) == 1:
-                return proven.pop()
-            if self.usual_mark and not proven and "," not in "".join(texts.filter(doubtful).to_pylist()):
-                return self.usual_mark
+        if not proven and (mark := self._mark_from_others("".join(texts.filter(doubtful).to_pylist()))):
+            return mark
         self.complain(
             doubtful, column, 'the mark could be decimal or separate thousands. Set read.decimal: "." or ",".'
         )
         return "."
+
+    def _mark_from_others(self, doubtful: str) -> str | None:
+        """Only the study's own measurements can settle it. Another column, in which `1,2` may be two answers or `2.0`
+        a version, can only bear out or cast doubt on what is usual for the file's delimiter."""
+        proofs = [numbers.marks_of_column(cells) for cells in self.columns]
+        own = {place for name in self.measurements if (place := find(name, self.header)) is not None}
+        if len(proven := set[str]().union(*(proofs[place] for place in own))) == 1:
+            return proven.pop()
+        proven = set[str]().union(*proofs)
+        if self.usual_mark is None:
+            return "," if proven == {","} and "." not in doubtful else None
+        return self.usual_mark if proven == {self.usual_mark} or not (proven or "," in doubtful) else None
 
     def dates(self, column: str) -> Floats:
         """The column as ordinal days, NaN where empty."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError, raise_any
+from missing_pipeline.sources.labels import find
 from missing_pipeline.stages import guard as g
 from missing_pipeline.stages.imputation.assume import Assumptions
 from missing_pipeline.stages.imputation.plan import Plan
@@ -138,7 +139,8 @@ def _draw(
 def conditional_models(trial: Trial, study: Study) -> dict[int, str]:
     """The chained-equations model of each column that the study chooses one for."""
     panel = trial.panel
-    ordinal = {name: "ordinal" for name in study.ordinal if name not in trial.extras and name != study.arm}
+    modelled = [*panel.names, *[trial.outcome] * bool(panel.visits)]
+    ordinal = {name: "ordinal" for name in study.ordinal if find(name, modelled) is not None}
     entries: list[tuple[list[int], str]] = by_column(trial, ordinal, "ordinal")
     entries += by_column(trial, {name: str(model) for name, model in study.imputation.models.items()}, "models")
     models = {j: model for columns, model in entries for j in columns}

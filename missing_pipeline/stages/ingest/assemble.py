@@ -13,13 +13,13 @@ from missing_pipeline.formula.expression import Column
 from missing_pipeline.sources.labels import find
 from missing_pipeline.sources.numbers import is_blank
 from missing_pipeline.sources.table import Table
-from missing_pipeline.stages.ingest.columns import analysis_columns, check_columns
+from missing_pipeline.stages.ingest.columns import analysis_columns, check_columns, measurements
 from missing_pipeline.stages.ingest.events import read_events
 from missing_pipeline.stages.ingest.follow_up import find_ongoing
 from missing_pipeline.stages.ingest.limits import with_censoring
 from missing_pipeline.stages.ingest.plausibility import uninformative, warn_of_closing_visits
 from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
-from missing_pipeline.stages.ingest.variables import read_labels, read_variable
+from missing_pipeline.stages.ingest.variables import read_labels, read_variable, warn_of_missing_codes
 from missing_pipeline.stages.ingest.visits import spread_visits, warn_of_disorder
 from missing_pipeline.stages.trial import SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Integers, Mask
@@ -37,7 +37,9 @@ def assemble(tables: Mapping[str, Table], study: Study, cut: str | None = None) 
     Faults are gathered, so that one error lists all that can be seen.
     """
     problems: list[Problem] = []
-    tables = {role: replace(table, problems=problems) for role, table in tables.items()}
+    tables = {
+        role: replace(table, problems=problems, measurements=measurements(study)) for role, table in tables.items()
+    }
     check_columns(tables, study)
     try:
         trial = _assemble(tables, study, cut, problems)
@@ -115,6 +117,7 @@ def _read_arms(records: Records) -> tuple[Integers, tuple[str, ...]]:
         raise InputError(f"Column '{column}' has {len(labels)} arms, and the limit is {_MOST_ARMS}. Check `arm`.")
     if doubtful := [label for label in labels if is_blank(label) and label.casefold() != "none"]:
         notices.warn(f"Column '{column}': '{doubtful[0]}' is taken as an arm. If it means unknown, correct the data.")
+    warn_of_missing_codes(column, labels, "an arm", study)
     if 1 in np.bincount(found.values[~np.isnan(found.values)].astype(np.intp)):
         notices.warn(f"Column '{column}': an arm has a single subject. Check the labels: {', '.join(labels)}.")
     if study.reference is None:

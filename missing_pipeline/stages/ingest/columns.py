@@ -37,6 +37,14 @@ def expected_names(study: Study, role: str) -> list[str]:
     return named + ([] if role == "events" else [c for analysis in study.analyses for c in analysis.columns])
 
 
+def measurements(study: Study) -> tuple[str, ...]:
+    """The columns that the study models, other than those that it declares to be categories."""
+    named = [study.outcome, study.baseline, *study.visits, *study.covariates, *study.auxiliary]
+    named += [name for analysis in study.analyses if analysis.parsed for name in analysis.parsed.names]
+    labels = [study.arm or "", *study.categorical, *study.ordinal]
+    return tuple(name for name in named if name and find(name, labels) is None)
+
+
 def check_columns(tables: Mapping[str, Table], study: Study) -> None:
     """Refuse, listing every column that is named and absent."""
     needed = _needed(study)

@@ -6,7 +6,7 @@ import numpy as np
 
 from missing_pipeline import notices
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import factorize, find, label_key
+from missing_pipeline.sources.labels import find, identifiers, label_key
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stages.ingest.records import Records, Rows
 from missing_pipeline.stages.ingest.variables import read_labels, setting_for
@@ -36,7 +36,7 @@ class _EventColumns:
 
     def _match(self, table: Table) -> Rows:
         records, column = self._records, self._records.study.subject
-        codes, labels = factorize(table.cells(column))
+        codes, labels = identifiers(table.cells(column))
         position = records.subjects.get_indexer(labels)
         folded = records.subjects.str.lower()
         if (position < 0).any() and folded.is_unique and not records.study.read.match_case:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError, Problem
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import factorize, label_key, natural_key
+from missing_pipeline.sources.labels import factorize, identifiers, label_key, natural_key
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stats.arrays import Floats, Integers, Mask
 from missing_pipeline.study.study import Study
@@ -53,7 +53,8 @@ class Records:
                 "analysed. If they should count, name a `subject_table` that lists them."
             )
         if not kept[-1].any():
-            raise InputError(f"{data.name}: no row is left after `where`. Check its values against the data.")
+            cause = "`where`" if study.where else "matching with the subject table"
+            raise InputError(f"{data.name}: no row is left after {cause}. Check its values against the data.")
         renumber = np.cumsum(enrolled) - 1
         self.subjects = everyone if enrolled.all() else everyone[enrolled]
         self.sources = [Rows(t.take(k), renumber[c[k]]) for t, c, k in zip(tables, codes, kept, strict=True)]
@@ -87,6 +88,10 @@ class Records:
         levels = merge_levels([part for _, part in found], self.study.read.match_case)
         values = np.full(len(self.subjects), np.nan)
         for rows, part in found:
+            if levels and not part.levels:
+                fault = "these are numbers, and the other table has labels. Write them alike, or remove one column."
+                rows.table.complain(~np.isnan(part.values[0]), column, fault)
+                continue
             cells = recode(part, levels, self.study.read.match_case)
             earlier = values[rows.subject]
             filled = ~np.isnan(cells)
@@ -155,13 +160,18 @@ def _identify(tables: list[Table], study: Study, merge_case: bool) -> tuple[list
     """Each table's subject codes, in an order that is the same whether identifiers are numbers or text."""
     columns = [table.cells(study.subject) for table in tables]
     if len(columns) > 1:
-        columns = [pd.Series(labels.take(codes)) for codes, labels in map(factorize, columns)]
-    codes, labels = factorize(columns[0] if len(columns) == 1 else pd.concat(columns))
+        columns = [pd.Series(labels.take(codes)) for codes, labels in map(identifiers, columns)]
+    codes, labels = identifiers(columns[0] if len(columns) == 1 else pd.concat(columns))
     texts = pa.array(labels)
     if pc.all(pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,17})$")).as_py():
         order = np.argsort(pc.cast(texts, pa.int64()).to_numpy(), kind="stable")
         first = np.ones(len(order), dtype=bool)
     else:
+        if len(pc.unique(pc.utf8_ltrim(texts, "0"))) < len(texts):
+            notices.warn(
+                f"Column '{study.subject}': some identifiers differ only in leading zeros, as 007 and 7 do, and are "
+                "taken as different subjects. If they are the same, correct them."
+            )
         folded = pc.utf8_lower(texts)
         keys = pa.table({"folded": folded, "text": texts})
         order = pc.sort_indices(keys, [("folded", "ascending"), ("text", "ascending")]).to_numpy().astype(np.intp)
@@ -187,5 +197,8 @@ def _passes(table: Table, study: Study, records: bool) -> Mask:
                 fault = f"no row has the value {' or '.join(values)}, which `where` asks for. Correct `where`."
                 present = ", ".join(factorize(table.cells(column))[1][:20])
                 raise InputError(Problem(f"{table.name}, column '{column}': {fault}", f"its values: {present}"))
+            for value in values if len(values) > 1 else ():
+                if value and not table.matches(column, [value]).any():
+                    notices.warn(f"{table.name}, column '{column}': no row has '{value}', which `where` lists.")
             kept &= matches
     return kept

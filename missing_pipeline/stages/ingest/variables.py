@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from missing_pipeline import notices
 from missing_pipeline.formula.expression import MOST_LEVELS, Column
@@ -32,6 +33,17 @@ def read_labels(table: Table, column: str, missing: Sequence[str] = ()) -> Colum
     return Column(np.where(codes < 0, np.nan, codes)[None], levels)
 
 
+def warn_of_missing_codes(column: str, labels: Sequence[str], role: str, study: Study) -> None:
+    """Arms and visits take no missing codes, since a 9 that is missing elsewhere can well be a visit."""
+    codes = study.missing_codes
+    for code in (setting_for(codes, [column]) or ()) if isinstance(codes, dict) else codes:
+        if find(code, labels) is not None:
+            notices.warn(
+                f"Column '{column}': '{code}' is taken as {role}, although it is among the `missing_codes`. If it "
+                "means missing, leave those rows out with `where`."
+            )
+
+
 def read_variable(table: Table, column: str, study: Study, outcome: bool = False) -> Column:
     """A covariate or an outcome. The outcome's settings also hold for each column of wide data."""
     names = [column, study.outcome_name] if outcome else [column]
@@ -51,9 +63,23 @@ def read_variable(table: Table, column: str, study: Study, outcome: bool = False
     if not measured and (table.is_labelled(column) or _has_leading_zeros(table, column)):
         return _categorical(table, column, missing)
     parsed = table.numbers(column, missing)
+    if not numeric and (named := table.labels_of_codes(column)):
+        # A pair of answers is no measurement. 0 and 1 become categories later, and keep 1 as the event.
+        if len(named) == 2 and set(named) != {0, 1} and table.is_labelled(column):
+            return _categorical(table, column, missing)
+        if set(named) != {0, 1} and pd.Series(parsed.values).isin(named).any():
+            notices.warn(
+                f"{table.name}, column '{column}' has value labels, and its codes are used as numbers. If that is "
+                "right, list it under `continuous`. If not, use `categorical`, `ordinal` or `missing_codes`."
+            )
     if parsed.unreadable.any() and not numeric and np.isnan(parsed.values).all():
         labels = _categorical(table, column, missing)
         if len(labels.levels) <= 20 or not (measured or all(re.match(r"\W*\d", x) for x in labels.levels[:20])):
+            if len(labels.levels) > 2 and _have_one_unit(labels.levels):
+                notices.warn(
+                    f"{table.name}, column '{column}' holds numbers with a unit, which are used as categories. "
+                    "Remove the unit to use the numbers, or list the column under `categorical`."
+                )
             return labels
     _check_numbers(table, column, parsed, limits)
     if not measured and CODE_LIKE_NAME.search(column) and len(np.unique(parsed.values)) > 3:
@@ -62,6 +88,11 @@ def read_variable(table: Table, column: str, study: Study, outcome: bool = False
             "under `categorical`; if not, list it under `continuous`."
         )
     return Column(parsed.values[None])
+
+
+def _have_one_unit(labels: Sequence[str]) -> bool:
+    found = [re.fullmatch(r"-?\d[\d.,]* ?(\D+)", label) for label in labels]
+    return all(found) and len({match[1] for match in found if match}) == 1
 
 
 def _has_leading_zeros(table: Table, column: str) -> bool:

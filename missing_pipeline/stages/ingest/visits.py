@@ -9,14 +9,16 @@ import pandas as pd
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import cell_text, find, natural_key
+from missing_pipeline.sources.labels import cell_text, find, natural_key, tidy
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stages.ingest.records import Records, Rows
-from missing_pipeline.stages.ingest.variables import read_variable
+from missing_pipeline.stages.ingest.variables import read_variable, warn_of_missing_codes
 from missing_pipeline.stats.arrays import Integers, Mask
 from missing_pipeline.study.study import MOST_VISITS
 
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "wk": 7, "month": 30.4375, "year": 365.25}
+_UNITS = ("part phase", "period p course cycle c year y", "month m", "week wk w", "visit v", "day d", "hour h")
+_RANKS = {word: rank for rank, words in enumerate(_UNITS) for word in words.split()}
 _BEFORE = {"screening": -np.inf, "baseline": -1e9}
 # Visits at no fixed time: they gather values from different weeks, mostly of those who left.
 _UNPLANNED = re.compile(
@@ -52,9 +54,11 @@ def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]
             warn_of_disorder(visits, _stated_times(table, study.visit, codes, planned, list(visits)))
     else:
         present = np.unique(codes[usable & (codes >= 0)]).tolist()
-        before = [code for code in present if study.baseline and labels[code].casefold() in _BEFORE]
-        planned = [c for c in present if c != baseline and c not in before and not _UNPLANNED.search(labels[c])]
+        names = _names_of_numbers(table, study.visit, codes, labels)
+        before = [code for code in present if study.baseline and names[code].casefold() in _BEFORE]
+        planned = [c for c in present if c != baseline and c not in before and not _UNPLANNED.search(names[c])]
         visits = _in_order(table, study.visit, codes, labels, planned)
+        warn_of_missing_codes(study.visit, visits, "a visit", study)
     wanted = [visit for visit in visits if from_rows or visit != study.baseline]
     if from_rows and study.baseline not in wanted:
         wanted.append(study.baseline or "")
@@ -75,6 +79,15 @@ def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]
     spread = np.full((len(wanted), 1, len(records.subjects)), np.nan)
     spread.reshape(-1)[cells] = outcome.values[0]
     return visits, {visit: Column(values, outcome.levels) for visit, values in zip(wanted, spread, strict=True)}
+
+
+def _names_of_numbers(table: Table, column: str, codes: Integers, labels: Sequence[str]) -> Sequence[str]:
+    """Where the visit is AVISITN or VISITNUM, what AVISIT or VISIT first calls each number. Otherwise its label."""
+    companion = re.sub(r"(?i)N(UM)?$", "", column)
+    if companion == column or companion not in table:
+        return labels
+    named = table.cells(companion).groupby(codes).first().dropna()
+    return [tidy(cell_text(named.get(code, label))) for code, label in enumerate(labels)]
 
 
 def _not_derived(table: Table, records: Records) -> Mask:
@@ -168,14 +181,31 @@ def _times_in_labels(names: list[str]) -> list[float] | None:
     if len(names) == 1:
         return [0.0]
     counted = [name for name in names if name.casefold() not in _BEFORE]
-    parts = [re.fullmatch(r"(\D*?)[ _]*((?:(?<!\w)-)?\d+(?:\.\d+)?) *(\D*)", name.casefold()) for name in counted]
+    parts = [
+        re.fullmatch(r"(\D*?)[ _]*((?:(?<!\w)-)?\d+(?:\.\d+)?) *(\D*)", re.sub(r"(?<=\d),(?=\d)", ".", name.casefold()))
+        for name in counted
+    ]
     units = [(part[1] + part[3]).strip(" _-").removesuffix("s") for part in parts if part]
     if len(units) == len(counted) and (len(set(units)) == 1 or set(units) <= set(_DAYS)):
         times = [float(part[2]) * _DAYS.get(unit, 1) for part, unit in zip(parts, units, strict=True) if part]
-    elif len({re.sub(r"\d+", "0", name.casefold()) for name in counted}) == 1 and not re.match(r"\d\d?\D", counted[0]):
-        # Labels such as Cycle 2 Day 8, and ISO dates. Other dates do not sort by their first number.
+    elif _sort_by_their_numbers(counted):
         times = [sorted(counted, key=natural_key).index(name) for name in counted]
     else:
         return None
     by_name = dict(zip(counted, times, strict=True))
     return [by_name[name] if name in by_name else _BEFORE[name.casefold()] for name in names]
+
+
+def _sort_by_their_numbers(names: list[str]) -> bool:
+    """Labels with several numbers do if the first is the largest unit, as in Cycle 2 Day 8 and ISO dates, or if it
+    makes no difference which is. Day 8 Cycle 1, Q4 2024 and other dates do not."""
+    if len({re.sub(r"\d+", "0", name.casefold()) for name in names}) != 1 or re.match(r"\d\d?\D", names[0]):
+        return False
+    numbers = [tuple(map(int, re.findall(r"\d+", name))) for name in names]
+    words = [word.strip(" _-,/()") for word in re.findall(r"(\D*)\d+", names[0].casefold())]
+    ranks = [_RANKS.get(word, -1) for word in words]
+    return (
+        sorted(numbers) == sorted(numbers, key=lambda own: own[::-1])
+        or re.match(r"\d{4}\D", names[0]) is not None
+        or (-1 not in ranks and ranks == sorted(set(ranks)))
+    )
