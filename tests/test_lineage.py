@@ -133,6 +133,23 @@ def test_diff_of_two_versions_shows_the_settings(project):
     assert changes[["name", "before", "after"]].to_numpy().tolist() == [["imputation.seed", 1, 2]]
 
 
+def test_diff_shows_events_statuses_and_censored_values(tmp_path):
+    frame = simulate(60).assign(status="COMPLETED", strategy=None)
+    frame.loc[:2, ["v1", "v2", "v3"]] = [[5, 5, np.nan], [5, 5, np.nan], [np.nan, 5, 5]]
+    frame.loc[0, "status"], frame.loc[1, "strategy"] = "ONGOING", "MAR"
+    settings = {"follow_up": {"status": "status"}, "events": {"assumption": "strategy"}, "source": "{cut}.csv"}
+    project = Project(tmp_path, frame, {}, detection_limits={"outcome": {"lower": -5}}, **settings)
+    frame.loc[0, "status"], frame.loc[1, "strategy"], frame.loc[2, "v1"] = "DISCONTINUED", "JR", -5
+    project.write(frame, "later.csv")
+    assert project.call("run").code == 0
+    changes = project.table("diff", "data", "later").query("section != 'estimates'")
+    assert changes[["subject", "change", "before", "after"]].fillna("").to_numpy().tolist() == [
+        [1, "status changed", "pending", "dropout"],
+        [3, "added", "", "below_limit"],
+        [2, "corrected", "v3, mar", "v3, jump_to_reference"],
+    ]
+
+
 def test_verify_needs_only_the_warehouse(project):
     shutil.rmtree(project.study.parent)
     assert call("verify", "trial", "--format", "csv", cwd=project.folder).table["result"].tolist() == ["verified"] * 2

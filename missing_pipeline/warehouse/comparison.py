@@ -16,7 +16,8 @@ COLUMNS = [
 
 _DATA_CHANGES = """
 WITH own AS NOT MATERIALIZED (
-    SELECT *, coalesce(label, value::VARCHAR) AS shown FROM store.observations WHERE study = $1
+    SELECT *, coalesce(label, value::VARCHAR, if(status IN ('below_limit', 'above_limit'), status, NULL)) AS shown
+    FROM store.observations WHERE study = $1
 ),
 a AS (SELECT * FROM own WHERE version = $2),
 b AS (SELECT * FROM own WHERE version = $3),
@@ -27,6 +28,19 @@ subjects AS (
     FROM (SELECT subject, any_value(arm) AS arm, min(position) AS position FROM a GROUP BY subject) x
     FULL JOIN (SELECT subject, any_value(arm) AS arm, min(position) AS position FROM b GROUP BY subject) y
     USING (subject)
+),
+follow_up AS (
+    SELECT a.subject, a.status AS before, b.status AS after, min(b.position) AS position, 'status changed' AS change
+    FROM a JOIN b USING (subject, variable, visit)
+    WHERE a.status <> b.status AND a.status IN ('pending', 'dropout') AND b.status IN ('pending', 'dropout')
+    GROUP BY a.subject, a.status, b.status
+),
+events AS (
+    SELECT subject, 'intercurrent event' AS name, max(position) AS position,
+        any_value(shown) FILTER (version = $2) AS before, any_value(shown) FILTER (version = $3) AS after,
+        CASE WHEN before IS NULL THEN 'added' WHEN after IS NULL THEN 'removed' ELSE 'corrected' END AS change
+    FROM (SELECT *, concat_ws(', ', visit, assumption, reason) AS shown FROM store.events WHERE study = $1)
+    WHERE version IN ($2, $3) GROUP BY subject HAVING before IS DISTINCT FROM after
 ),
 cells AS (
     SELECT coalesce(a.subject, b.subject) AS subject, coalesce(a.variable, b.variable) AS name,
@@ -39,9 +53,11 @@ cells AS (
 SELECT * EXCLUDE (position) FROM (
     SELECT 'subjects' AS section, * FROM subjects WHERE change IS NOT NULL
     UNION ALL BY NAME
-    SELECT 'values' AS section, * FROM cells
+    SELECT 'subjects' AS section, * FROM follow_up
+    UNION ALL BY NAME
+    SELECT 'values' AS section, * FROM (FROM cells UNION ALL BY NAME FROM events)
     WHERE subject NOT IN (SELECT subject FROM subjects WHERE change IN ('added', 'removed'))
-) ORDER BY section, change, position, subject
+) ORDER BY section, change, name IS NOT DISTINCT FROM 'intercurrent event', position, subject
 """
 
 
