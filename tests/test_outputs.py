@@ -1,5 +1,6 @@
 """The report in a real browser, and exports in the programs that read them."""
 
+import re
 import shutil
 import subprocess
 
@@ -142,3 +143,16 @@ def test_mice_pools_our_export_to_our_numbers(project):
     )
     expected = [ours["estimate"], ours["std_error"] ** 2, ours["df"], ours["riv"], ours["fmi"]]
     assert theirs.iloc[1:].tolist() == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_report_outlives_its_warehouse_but_is_not_taken_for_a_new_versions(tmp_path):
+    analysis = {"model": "logistic", "formula": "I(v3 > 5) ~ arm", "alternative": "greater", "margin": 0.1}
+    project = Project(tmp_path, None, {})
+    project.call("run")
+    (project.home / "warehouse.duckdb").unlink()
+    project.configure(analysis | {"delta": {"T": -1}})
+    tested = row(project.table("run"), "T - P (risk)")
+    (page,) = project.home.glob("reports/*/*.html")
+    headline = re.search(r'class="headline">(.*?)<', page.read_text())[1]
+    assert "missing at random and a delta, the risk difference" in headline
+    assert f"one-sided p = {tested['p_value']:.3f} against -0.1" in headline

@@ -5,7 +5,7 @@ from pathlib import Path
 from missing_pipeline.cli import console
 from missing_pipeline.cli.session import warehouse_of
 from missing_pipeline.errors import InputError
-from missing_pipeline.report.location import report_path
+from missing_pipeline.report.location import has_report
 from missing_pipeline.sources.cuts import CURRENT, check_label, find_cuts, has_cuts
 from missing_pipeline.sources.snapshot import read_path, snapshot_hash
 from missing_pipeline.stages.catalogue import STAGES
@@ -47,7 +47,7 @@ def run_cut(study: Study, resources: Resources, cut: str, data: Path | None) -> 
         if not (
             version
             and unchanged
-            and report_path(warehouse.home, version).exists()
+            and has_report(warehouse.home, version)
             and (study.publish is None or is_published(warehouse, version, study.publish))
         ):
             from missing_pipeline.orchestration.deployment import Terminal

@@ -112,7 +112,7 @@ def _write_transport(parts: Iterable[pd.DataFrame], path: Path, title: str, vers
         pd.DataFrame(columns),
         path,
         table_name=title[:longest].upper(),
-        column_labels=[label.encode()[:40].decode(errors="ignore") for label in labels],
+        column_labels=[label.encode()[: 40 if version == 5 else 256].decode(errors="ignore") for label in labels],
         file_format_version=5 if version == 5 else 8,
     )
 

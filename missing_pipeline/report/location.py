@@ -9,3 +9,16 @@ from missing_pipeline.warehouse.versions import Version
 def report_path(home: Path, version: Version) -> Path:
     """Always inside the home, whatever the study and the cut are called."""
     return home / "reports" / slug(version.study, "-") / f"v{version.number}-{slug(version.cut, '-')}.html"
+
+
+def stamp(version: Version) -> str:
+    """Near the top of a report. It tells this version from one of the same number in a warehouse that has gone."""
+    return f"{version.fingerprint} {version.started_at.isoformat()}"
+
+
+def has_report(home: Path, version: Version) -> bool:
+    try:
+        with report_path(home, version).open("rb") as page:
+            return stamp(version).encode() in page.read(1000)
+    except OSError:
+        return False

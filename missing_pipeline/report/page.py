@@ -13,7 +13,7 @@ import pandas as pd
 
 from missing_pipeline.errors import WarehouseError
 from missing_pipeline.report import data_plots, drawing, result_plots, tables, wording
-from missing_pipeline.report.location import report_path
+from missing_pipeline.report.location import has_report, report_path, stamp
 from missing_pipeline.report.methods import methods_paragraph
 from missing_pipeline.sources.cuts import cut_order
 from missing_pipeline.stages.catalogue import STAGE_OF
@@ -29,7 +29,7 @@ _SHOWN = ("patterns", "mechanism", "order_selection", "convergence", "estimates"
 def write_report(stored: Stored, pipeline: Pipeline) -> tuple[Path, dict[str, str]]:
     """The report's path, and its plots by name as data URLs."""
     path = report_path(stored.warehouse.home, stored.version)
-    if not path.exists():
+    if not has_report(stored.warehouse.home, stored.version):
         page, draft = render(stored, pipeline), path.with_suffix(f".{os.getpid()}.part")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -105,11 +105,14 @@ def render(stored: Stored, pipeline: Pipeline) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8")).render(
         version=version,
+        stamp=stamp(version),
         sources=sources,
         settings=json.dumps(version.settings, ensure_ascii=False),
         study=pipeline.study,
         has_visits=trial.panel.visits > 0,
-        headline=wording.headline(main),
+        headline=wording.headline(
+            main, shifted={analysis.name for analysis in pipeline.study.analyses if analysis.delta}
+        ),
         has_comparator=found["estimates"]["comparator"].any(),
         warnings=list(dict.fromkeys(warning.text for stage in stored.warnings().values() for warning in stage)),
         plots=plots,

@@ -1,6 +1,7 @@
 """Numbers and results in words."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -66,14 +67,19 @@ def _quantity(row: Any) -> str:
     return row["term"].lower() if row["term"] in ("Mean", "Intercept") else f"{measure(row)} {row['term']}"
 
 
-def headline(rows: pd.DataFrame) -> str:
-    """The first analysis, in a sentence."""
+def has_margin(row: Any) -> Any:
+    """Of one row, or of each in a table."""
+    return row["null_value"] != (row["kind"] == "ratio")
+
+
+def headline(rows: pd.DataFrame, shifted: Collection[str]) -> str:
+    """The first analysis, in a sentence, by the test of its margin if it has one. `shifted` analyses have a delta."""
     rows = rows[(rows["analysis"] == rows["analysis"].iloc[0]) & rows["subgroup"].isna()]
-    rows = rows[rows["kind"] == rows["kind"].iloc[0]].head(4)
+    rows = rows[rows["kind"] == rows["kind"].iloc[has_margin(rows).argmax()]].head(4)
     first, parts = rows.iloc[0], []
     for _, row in rows.iterrows():
         sided = "" if row["alternative"] == "two_sided" else "one-sided "
-        against = f" against {row['null_value']:.4g}" if row["null_value"] != float(row["kind"] == "ratio") else ""
+        against = f" against {row['null_value']:.4g}" if has_margin(row) else ""
         p = "p < 0.001" if row["p_value"] < 0.001 else f"p = {p_value(row['p_value'])}"
         parts.append(
             f"the {_quantity(row)} is {beside(row['estimate'], row['std_error'])} "
@@ -81,5 +87,6 @@ def headline(rows: pd.DataFrame) -> str:
         )
     where = "" if pd.isna(first["visit"]) else f" at visit {first['visit']}"
     under = "" if pd.isna(first["assume"]) else f", assuming {assumed(first['assume'])}"
+    under += " and a delta" * (first["analysis"] in shifted)
     biased = " Its method is known to be biased, and is a comparator only." if first["comparator"] else ""
     return f"In the analysis “{first['analysis']}”{where}{under}, {'; '.join(parts)}.{biased}"
