@@ -44,12 +44,10 @@ def run_cut(study: Study, resources: Resources, cut: str, data: Path | None) -> 
         before = versions(warehouse, study.name, cut)
         version = matching(before, run_fingerprint(study, snapshot_hash(snapshot)))
         unchanged = version is not None and version.complete
-        if not (
-            version
-            and unchanged
-            and has_report(warehouse.home, version)
-            and (study.publish is None or is_published(warehouse, version, study.publish))
-        ):
+        to_publish = study.publish is not None and not (
+            version and unchanged and is_published(warehouse, version, study.publish, study.folder)
+        )
+        if not (version and unchanged and has_report(warehouse.home, version)) or to_publish:
             from missing_pipeline.orchestration.deployment import Terminal
             from missing_pipeline.orchestration.launch import materialise
 
@@ -63,5 +61,5 @@ def run_cut(study: Study, resources: Resources, cut: str, data: Path | None) -> 
         outcome = f"nothing has changed since version {version.number}, so nothing was computed"
     else:
         outcome = f"stored as version {version.number}" + (f"; reused {', '.join(reused)}" if reused else "")
-    console.say(f"{study.name}, cut {cut}: {outcome}.")
+    console.say(f"{study.name}, cut {cut}: {outcome}{'; published' * to_publish}.")
     return stored

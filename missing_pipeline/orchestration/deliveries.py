@@ -47,7 +47,7 @@ def published_asset(deployment: Deployment, target: Publish) -> dg.AssetsDefinit
 
         def work() -> bool:
             pipeline, folder = upstream.pipeline, deployment.study.folder
-            return not is_published(warehouse, version, target) and publish(
+            return not is_published(warehouse, version, target, folder) and publish(
                 warehouse, version, pipeline, target, folder
             )
 

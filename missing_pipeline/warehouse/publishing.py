@@ -8,7 +8,7 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
-from missing_pipeline.errors import InputError, Problem
+from missing_pipeline.errors import InputError, Problem, WarehouseError
 from missing_pipeline.sources.connection import duckdb_path, identifier, qualified, sql_connection
 from missing_pipeline.sources.duckdb_file import append_by_name, open_duckdb
 from missing_pipeline.stages.catalogue import SCHEMAS
@@ -45,10 +45,33 @@ class _Table:
             yield pa.Table.from_pandas(keyed[list(self.types)], preserve_index=False)
 
 
-def is_published(warehouse: Warehouse, version: Version, target: Publish) -> bool:
+def is_published(warehouse: Warehouse, version: Version, target: Publish, folder: Path) -> bool:
+    """The target is asked too: its tables may have been dropped, or its address may now name another database."""
     with warehouse.reading() as connection:
         query = "SELECT 1 FROM store.publications WHERE study = ? AND cut = ? AND version = ? AND target = ?"
-        return bool(connection.execute(query, [*version.key, digest(target.model_dump())]).fetchall())
+        if not connection.execute(query, [*version.key, digest(target.model_dump())]).fetchall():
+            return False
+    try:
+        return all(
+            _holds(target, name, version, folder, warehouse.patience)
+            for name in filter(None, [target.estimates, target.completed])
+        )
+    except (InputError, WarehouseError, duckdb.Error):
+        # Publishing will either put that right, or report it.
+        return False
+
+
+def _holds(target: Publish, name: str, version: Version, folder: Path, patience: float) -> bool:
+    if path := duckdb_path(target, folder):
+        with open_duckdb(path, True, patience) as connection:
+            query = f"SELECT 1 FROM {qualified(target, name)} WHERE study = ? AND cut = ? AND version = ? LIMIT 1"
+            return bool(connection.execute(query, version.key).fetchall())
+    import sqlalchemy as sa
+
+    table = sa.table(name, *map(sa.column, _KEY), schema=target.db_schema)
+    same = (column == value for column, value in zip(table.c, version.key, strict=True))
+    with sql_connection(target, folder, read_only=True) as theirs:
+        return theirs.execute(sa.select(table.c.version).where(*same).limit(1)).first() is not None
 
 
 def publish(warehouse: Warehouse, version: Version, pipeline: Pipeline, target: Publish, folder: Path) -> bool:
