@@ -10,8 +10,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+import missing_pipeline as mp
+from missing_pipeline.report.methods import methods_paragraph
+from missing_pipeline.stages.ingest.stage import ingest
 from tests.commands import Project
-from tests.trials import row, simulate
+from tests.trials import row, simulate, study_of
 
 ARM, LEVEL = '<img src=x onerror="document.title=1">$x^$', "=HYPERLINK(1)"
 
@@ -156,3 +159,20 @@ def test_a_report_outlives_its_warehouse_but_is_not_taken_for_a_new_versions(tmp
     headline = re.search(r'class="headline">(.*?)<', page.read_text())[1]
     assert "missing at random and a delta, the risk difference" in headline
     assert f"one-sided p = {tested['p_value']:.3f} against -0.1" in headline
+
+
+def test_the_methods_paragraph_follows_the_settings():
+    def paragraph(frame, *analyses, **settings):
+        results = mp.analyze(frame, study := study_of(frame, *analyses, **settings))
+        tables = {name: getattr(results, name) for name in ("convergence", "order_selection")}
+        return methods_paragraph(ingest({"data": frame}, study).trial, study, tables)
+
+    frame = simulate(dropout=0).assign(stop=lambda f: np.where(f["id"] < 9, "v2", None))
+    text = paragraph(frame, {"events": "discard", "visits": ["v3"]}, events={"visit": "stop"})
+    assert "imputed 20 times" in text
+    assert "an ANCOVA on the arm and base, reported at v3" in text
+    text = paragraph(
+        simulate(), {"model": "mmrm"}, imputation={"order": 1}, follow_up={"status": "sex", "ongoing": "F"}
+    )
+    assert "an ante-dependence covariance of order 1" in text
+    assert "at visits not yet due" in text

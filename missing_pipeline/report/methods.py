@@ -7,7 +7,8 @@ import numpy as np
 from missing_pipeline.report.wording import ASSUMED, assumed
 from missing_pipeline.stages.analysis.stage import BY_EVENT, analyses_of, follows_events
 from missing_pipeline.stages.guard import Tables
-from missing_pipeline.stages.trial import ASSUMPTIONS, Trial
+from missing_pipeline.stages.imputation.plan import Plan
+from missing_pipeline.stages.trial import ASSUMPTIONS, PENDING, Trial
 from missing_pipeline.study.analysis import Analysis
 from missing_pipeline.study.covariate_methods import LEAST_SQUARES
 from missing_pipeline.study.study import Study
@@ -48,12 +49,18 @@ def methods_paragraph(trial: Trial, study: Study, tables: Tables) -> str:
         )
         if panel.censoring:
             sentences.append(f"Of those, {panel.censored.sum():,} were known to lie beyond a detection limit.")
-        sentences += _imputation(trial, study, tables)
-    else:
-        sentences.append("Nothing was missing, so nothing was imputed.")
+        if pending := int((trial.status == PENDING).sum()):
+            sentences.append(
+                f"{pending:,} were at visits not yet due, which count as missing at random and take no delta"
+                f"{', unless they follow an event' * bool(trial.events)}."
+            )
     analyses = analyses_of(trial, study)
-    sentences += [_analysis(analysis, trial) for analysis in analyses]
-    if panel.cells and any(analysis.missing == "impute" for analysis in analyses):
+    imputes = panel.cells or any(Plan.of(trial, events=analysis.events).panel.cells for analysis in analyses)
+    if imputes and not panel.cells:
+        sentences.append("No value was missing, except where an analysis discards it.")
+    sentences += _imputation(trial, study, tables) if imputes else ["Nothing was missing, so nothing was imputed."]
+    sentences += [_analysis(analysis, trial, study) for analysis in analyses]
+    if imputes and any(analysis.missing == "impute" for analysis in analyses):
         sentences.append("Imputed analyses were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom.")
     return " ".join(sentences)
 
@@ -61,7 +68,7 @@ def methods_paragraph(trial: Trial, study: Study, tables: Tables) -> str:
 def _imputation(trial: Trial, study: Study, tables: Tables) -> Iterator[str]:
     settings, runs, panel = study.imputation, tables["convergence"], trial.panel
     run = runs.iloc[0]
-    yield f"They were imputed {run['m']:,} times {_METHODS[run['method']]}, with seed {settings.seed}."
+    yield f"Missing values were imputed {run['m']:,} times {_METHODS[run['method']]}, with seed {settings.seed}."
     held = ["the arm"] * (len(panel.arms) > 1 and settings.covariance == "common") + list(
         panel.names[: panel.first_visit]
     )
@@ -92,7 +99,17 @@ def _imputation(trial: Trial, study: Study, tables: Tables) -> Iterator[str]:
         yield f"{affected:,} subjects had an intercurrent event{f', with {stated}' * bool(stated)}."
 
 
-def _analysis(analysis: Analysis, trial: Trial) -> str:
+def _covariance(trial: Trial, study: Study) -> str:
+    order, by_arm = study.imputation.order, " for each arm" * (study.imputation.covariance == "by_arm")
+    if order == "unstructured" or (isinstance(order, int) and order >= trial.panel.visits - 1):
+        return f"an unstructured covariance{by_arm}"
+    chosen = (
+        f"order {order}" if isinstance(order, int) else f"the order that {study.imputation.chosen_by.upper()} chose"
+    )
+    return f"an ante-dependence covariance of {chosen}{by_arm}"
+
+
+def _analysis(analysis: Analysis, trial: Trial, study: Study) -> str:
     terms = ["the arm"] * (len(trial.panel.arms) > 1) + [trial.panel.names[j] for j in trial.adjusted_for]
     on = f" on {_listed(terms)}" if terms else ""
     if analysis.formula:
@@ -101,9 +118,11 @@ def _analysis(analysis: Analysis, trial: Trial) -> str:
         df = (
             "Kenward and Roger's adjustment" if analysis.df == "kenward_roger" else "Satterthwaite's degrees of freedom"
         )
-        parts = [f"an MMRM{on}, by REML with {df}"]
+        parts = [f"an MMRM{on}, with {_covariance(trial, study)}, by REML with {df}"]
     else:
-        parts = [f"an ANCOVA of each visit{on}"]
+        parts = [f"an ANCOVA{' of each visit' * (not analysis.visits)}{on}"]
+    parts += [f"reported at {_listed(list(analysis.visits))}"] * bool(analysis.visits)
+    parts += [f"also within the levels of {_listed(list(analysis.subgroups))}"] * bool(analysis.subgroups)
     if analysis.missing == "conditional_mean":
         parts.append(f"by conditional mean imputation with {analysis.resampling} standard errors")
     elif analysis.missing != "impute" and analysis.model != "mmrm":
@@ -115,11 +134,11 @@ def _analysis(analysis: Analysis, trial: Trial) -> str:
     if analysis.events != "apply":
         parts.append("discarding values after events" if analysis.events == "discard" else "ignoring events")
     if analysis.delta:
+        start = "an event or dropout" if trial.events and analysis.events != "ignore" else "dropout"
         shifts = [f"{_amounts(delta)} in {arm}" for arm, delta in analysis.delta.items()]
-        parts.append(f"adding {'cumulatively ' * analysis.cumulative}{_listed(shifts)} after dropout")
-    parts += [f"searching for a tipping point in {_listed(list(analysis.tipping_point))}"] * bool(
-        analysis.tipping_point
-    )
+        parts.append(f"adding {'cumulatively ' * analysis.cumulative}{_listed(shifts)} to values imputed after {start}")
+    if tipped := _listed(list(analysis.tipping_point)):
+        parts.append(f"searching {'on top of that ' * bool(analysis.delta)}for a tipping point in {tipped}")
     parts += [f"weighted by {analysis.weights}"] * bool(analysis.weights)
     if analysis.standard_errors == "approximate":
         parts.append("with Little's approximate standard errors")
