@@ -127,6 +127,23 @@ def test_init_guesses_plain_layouts(tmp_path, long):
     )
 
 
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ({"base": "week0", "v1": "week2", "v2": "week4", "v3": "week8"}, "baseline: week0"),
+        ({"sex": "weight_bl", "base": "y_bl", "v1": "y_2", "v2": "y_4", "v3": "y_8"}, "baseline: y_bl"),
+        ({"v1": "pain_3m", "v2": "pain_6m", "v3": "pain_1y"}, "pain_1y may be visits too"),
+        ({"v1": "followup", "v2": "age", "v3": "height"}, "visits: [followup]"),
+        ({"arm": "allocation"}, "reference: Placebo"),
+        ({"arm": "x"}, "No column is named like an arm"),
+    ],
+)
+def test_init_guesses_or_says_what_it_doubts(tmp_path, names, expected):
+    frame = simulate(arms=("Active control", "Placebo")).assign(sex=lambda f: 60 + f["id"] % 9)
+    frame.rename(columns=names).to_csv(tmp_path / "data.csv", index=False)
+    assert expected in call("init", "data.csv", "project", cwd=tmp_path).err
+
+
 def test_a_projects_own_resources_are_not_passed_over_in_silence(tmp_path):
     project = Project(tmp_path / "project", None, {})
     project.study.with_name("data.csv").unlink()

@@ -10,7 +10,12 @@ import pandas as pd
 import pytest
 import sqlalchemy as sa
 
+from missing_pipeline.errors import InputError
+from missing_pipeline.sources.database import read_database
+from missing_pipeline.sources.files import read_file
+from missing_pipeline.study.sources import DatabaseSource, Reading
 from tests.commands import Project, free_port
+from tests.trials import simulate, study_of
 
 ODD = 'scores "x"; --'
 TARGET = {"estimates": "results %s; x", "completed": "completed"}
@@ -71,6 +76,39 @@ def test_any_sqlalchemy_database(project):
         assert connection.execute("SELECT count(*) FROM completed").fetchone() == (60 * 4 * 20,)
 
 
+@pytest.mark.parametrize("kind", ["sqlite", "duckdb"])
+def test_a_target_that_lacks_the_version_gets_it_again(tmp_path, monkeypatch, kind):
+    project = Project(tmp_path, None, {}, publish={"url": f"{kind}:///${{TARGET}}", "estimates": "e"})
+
+    def run_on(name):
+        monkeypatch.setenv("TARGET", name)
+        published = "; published" in project.call("run").err
+        with closing((sqlite3 if kind == "sqlite" else duckdb).connect(project.study.parent / name)) as connection:
+            return published, connection.execute("SELECT DISTINCT version FROM e").fetchall()
+
+    assert run_on("live") == (True, [(1,)])
+    project.write(project.frame.iloc[1:])
+    assert [run_on(name) for name in ("trial", "live", "live")] == [(True, [(2,)]), (True, [(2,)]), (False, [(2,)])]
+    (project.study.parent / "live").unlink()
+    assert run_on("live") == (True, [(2,)])
+
+
+def test_awkward_database_columns(tmp_path):
+    def read(**source):
+        return read_file(read_database(DatabaseSource(**source), tmp_path), Reading(decimal=","))
+
+    with duckdb.connect(tmp_path / "a.duckdb") as connection:
+        connection.execute("CREATE TABLE t AS SELECT 1 AS id, INTERVAL 3 DAY AS stay, 2.5 AS y")
+    assert read(duckdb="a.duckdb", query="FROM t a JOIN t b ON a.id = b.id").numbers("y").values.tolist() == [2.5]
+    with closing(sqlite3.connect(tmp_path / "a.db")) as connection:
+        connection.executescript("CREATE TABLE t (id, y NUMERIC); INSERT INTO t VALUES (1, 34.125), (2, 7)")
+    assert read(url="sqlite:///a.db", table="t").numbers("y").values.tolist() == [34.125, 7]
+    with pytest.raises(InputError, match="several columns called 'id'"):
+        read(url="sqlite:///a.db", query="SELECT * FROM t a JOIN t b ON a.id = b.id")
+    with pytest.raises(InputError, match="`db_schema` goes with `table`"):
+        study_of(simulate(), source={"url": "sqlite:///a.db", "db_schema": "x", "query": "SELECT 1"})
+
+
 def test_postgres_as_source_and_target(project, postgres):
     engine, database = postgres
     project.frame.to_sql(ODD, engine, index=False)
@@ -82,7 +120,7 @@ def test_postgres_as_source_and_target(project, postgres):
     pd.testing.assert_frame_equal(published[["term", "estimate", "conf_low"]], found[["term", "estimate", "conf_low"]])
 
     query = f"""SELECT * FROM "{database["db_schema"]}"."{ODD.replace('"', '""')}" WHERE id % 10 > 0 AND arm <> ':x'"""
-    project.configure(source=database | {"query": query}, publish=database | TARGET)
+    project.configure(source={"url": database["url"], "query": query}, publish=database | TARGET)
     assert project.call("run").code == 0
     counts = pd.read_sql("SELECT version, count(value) FROM completed GROUP BY 1", engine)
     assert counts.to_numpy().tolist() == [[2, 54 * 4 * 20]]
@@ -110,7 +148,8 @@ def test_publishing_is_all_or_nothing_and_is_tried_again(project, postgres):
 def test_a_source_query_cannot_write_and_a_wrong_password_is_not_shown(project, postgres, monkeypatch):
     engine, database = postgres
     project.frame.to_sql("scores", engine, index=False)
-    project.configure(source=database | {"query": f'DELETE FROM "{database["db_schema"]}".scores RETURNING *'})
+    query = f'DELETE FROM "{database["db_schema"]}".scores RETURNING *'
+    project.configure(source={"url": database["url"], "query": query})
     assert "read-only" in project.call("run").err
     monkeypatch.setenv("TRIAL_PASSWORD", "wr@ng/word")
     outcome = project.call("run")

@@ -215,7 +215,6 @@ def relabelled(labels):
     [
         ("Cycle 1 Day 8", "Cycle 2 Day 1", "Cycle 2 Day 8"),
         ("C1D15", "C2D1", "C10D1"),
-        ("Hour 0,25", "Hour 0,5", "Hour 1"),
         ("Day 8 (visit 2)", "Day 15 (visit 3)", "Day 29 (visit 4)"),
         ("2024-12-30", "2025-01-15", "2025-02-01"),
     ],
@@ -231,9 +230,11 @@ def test_visits_with_several_numbers(labels):
         ("Day 8 Cycle 1", "Day 1 Cycle 2", "Day 8 Cycle 2"),
         ("Month 6 Year 1", "Month 12 Year 1", "Month 6 Year 2"),
         ("Q4 2024", "Q1 2025", "Q2 2025"),
+        ("Hour 0,25", "Hour 0,5", "Hour 0,75"),
+        ("Day 365", "Day 730", "Day 1,095"),
     ],
 )
-def test_visits_whose_first_number_is_not_the_largest_unit_are_not_guessed(labels):
+def test_visits_whose_numbers_can_be_read_two_ways_are_not_guessed(labels):
     with pytest.raises(mp.InputError, match="order of the visits is not evident"):
         _ = analyze(relabelled(labels), **LONG).observations
 
@@ -241,6 +242,7 @@ def test_visits_whose_first_number_is_not_the_largest_unit_are_not_guessed(label
 def test_numbered_visits_are_judged_by_their_names():
     frame = relabelled(["Week 2", "Week 4", "End of Treatment"]).rename(columns={"visit": "AVISIT"})
     frame["AVISITN"] = frame["AVISIT"].map({"Week 2": 2, "Week 4": 4, "End of Treatment": 99})
+    frame.loc[0, "AVISIT"] = "Early Termination"
     with pytest.warns(mp.AnalysisWarning, match="at no planned visit and are left out: 99"):
         assert set(analyze(frame, **LONG | {"visit": "AVISITN"}).estimates["visit"]) == {"2", "4"}
 
@@ -255,6 +257,8 @@ def test_a_whole_number_is_one_subject_however_it_is_written():
     ("change", "settings", "message"),
     [
         ({"id": lambda f: np.where(f["visit"] == "v2", "0", "") + f["id"].astype(str)}, {}, "only in leading zeros"),
+        ({"base": lambda f: f["base"].mask(f["id"] < 4, f["id"] - 100)}, {}, "far from all the others"),
+        ({}, {"follow_up": {"status": "sex", "ongoing": ["F", "Male"]}}, "sex = M does not count as still on study"),
         ({}, {"where": {"sex": ["F", "Male"]}}, "no row has 'Male'"),
         ({"arm": lambda f: f["arm"].mask(f["id"] < 4, "-99")}, {"missing_codes": [-99]}, "'-99' is taken as an arm"),
         ({"visit": lambda f: f["visit"].str[1].replace("3", "99")}, {"missing_codes": [99]}, "taken as a visit"),
@@ -276,3 +280,12 @@ def test_numbers_in_one_table_are_no_codes_for_labels_in_the_other():
 def test_an_ordinal_column_outside_the_model_is_no_obstacle():
     frame = simulate(30)
     pd.testing.assert_frame_equal(analyze(frame, ordinal={"sex": ["F", "M"]}).estimates, analyze(frame).estimates)
+
+
+def test_settings_that_could_be_read_two_ways_are_refused():
+    frame = simulate(30).assign(start="2026-01-01")
+    with pytest.raises(mp.InputError, match="put several codes in brackets"):
+        study_of(frame, missing_codes="-9, -8")
+    study = study_of(frame, follow_up={"enrolled": "start", "visit_days": {"v1": 7, "v2": 14, "v3": 28}})
+    with pytest.raises(mp.InputError, match="one date each"):
+        ingest({"data": frame}, study, "extract_2026-06-01_cutoff_2026-03-20")

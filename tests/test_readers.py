@@ -308,3 +308,36 @@ def test_value_labels_of_an_outcome(tmp_path):
     panel, warned = labelled([3, 9, 5], {9: "Not done"}, missing_codes=["Not done"])
     assert not warned
     np.testing.assert_array_equal(panel.values[:3, 0], [3, np.nan, 5])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda sheet: sheet.merge_cells("C2:C5"), "C2:C5 are merged"),
+        (lambda sheet: sheet.cell(3, 5, True), "row 3, column 'v1': this is not a number"),
+        (lambda sheet: sheet.cell(3, 3, "#REF!"), "row 3, column 'sex': this is a spreadsheet's error"),
+    ],
+)
+def test_spreadsheet_slips_are_refused(tmp_path, change, message):
+    FRAME.to_excel(path := tmp_path / "a.xlsx", index=False)
+    book = openpyxl.load_workbook(path)
+    change(book.active)
+    book.save(path)
+    with pytest.raises(mp.InputError, match=message):
+        read(path.read_bytes(), "a.xlsx")
+
+
+def test_a_stated_date_order_holds_for_dotted_dates():
+    assert column(["01.03.2026"], "dates", date_order="mdy") == column(["2026-01-03"], "dates")
+
+
+def test_match_case_holds_for_filters_and_missing_codes():
+    content = table_of(",", v1=[1, 2, 4], group=["Aa", "aa"], ion=["NA", "Na", "K"])
+    settings = ONE_VISIT | {"auxiliary": ["ion"], "read": {"match_case": True}, "missing_codes": ["NA"]}
+    assert read(content, **settings).panel.levels[0] == ("K", "Na")
+    assert (
+        read(
+            content, **ONE_VISIT, arm=None, reference=None, read={"match_case": True}, where={"group": "Aa"}
+        ).panel.subjects
+        == 12
+    )

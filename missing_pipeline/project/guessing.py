@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from missing_pipeline.errors import InputError
-from missing_pipeline.sources.labels import factorize, find, natural_key
+from missing_pipeline.sources.labels import factorize, natural_key
 from missing_pipeline.sources.table import Table
-from missing_pipeline.stages.ingest.assemble import CONTROL
+from missing_pipeline.stages.ingest.assemble import likely_control
 
 Value = str | list[str] | dict[str, str]
 
@@ -17,16 +17,30 @@ _NAMES = {
     "subject": [
         "USUBJID",
         "SUBJID",
-        r"(subj(ect)?|patient|participant|pt)[ _.]?(id|no|num(ber)?)?",
+        r"(subj(ect)?|patient|participant|pt|record)[ _.]?(id|no|num(ber)?)?",
         "id",
         r".*[_ .]id",
     ],
-    "arm": ["TRT01P", "TRTP", "TRT01A", "TRTA", "ARM", r"trt|treat(ment)?([ _.]?(arm|group))?|therapy|group|drug"],
-    "visit": ["AVISIT", "VISIT", "AVISITN", "VISITNUM", r"visit.*|week|month|cycle|time([ _.]?point)?|period|day"],
-    "outcome": ["CHG", r"change.*", "AVAL", r"outcome|value|score|result|response|y"],
+    "arm": [
+        "TRT01P",
+        "TRTP",
+        "TRT01A",
+        "TRTA",
+        "ARM",
+        r"trt|treat(ment)?([ _.]?(arm|group))?|therapy|group|drug|allocat.*|randomi[sz]ed.*",
+    ],
+    "visit": [
+        "AVISIT",
+        "VISIT",
+        "AVISITN",
+        "VISITNUM",
+        r"visit(?!.*(date|dt)).*|week|month|cycle|time([ _.]?point)?|period|day|redcap_event_name",
+    ],
+    "outcome": ["CHG", r"change.*", "AVAL", r"outcome|value|score|result|response|y|follow[ _-]?up|post"],
     "baseline": ["BASE", r"base.*|bas[_.]?val|.*[_ .](bl|base(line)?)|bl"],
 }
 _POPULATIONS = ("FASFL", "ITTFL", "MITTFL", "EFFFL", "RANDFL")
+_TIME_ZERO = r"\D*0+\D*"
 _COVARIATES = r"(?i)age|sex|gender|site.*|region.*|poolinv|strat.*"
 
 
@@ -63,8 +77,8 @@ def covariate_candidates(table: Table) -> list[str]:
     return [column for column in table.header if re.fullmatch(_COVARIATES, column)]
 
 
-def guess_study(table: Table, subject_table: Table | None) -> dict[str, Guess]:
-    """Settings by key."""
+def guess_study(table: Table, subject_table: Table | None, doubts: list[str]) -> dict[str, Guess]:
+    """Settings by key. Adds to `doubts` what the user should look at."""
     columns = [column for column in table.header if column and table.header.count(column) == 1]
     if not columns or not len(table):
         raise InputError(f"{table.name} has no rows of data under distinct column names. Export it again.")
@@ -77,32 +91,35 @@ def guess_study(table: Table, subject_table: Table | None) -> dict[str, Guess]:
         if "arm" not in guesses and (arm := _named("arm", list(holder.header))):
             guesses["arm"] = Guess(arm, f"by its name, in {holder.name}")
             arms = (table if arm in table else holder).labels(arm)[1]
-            control = next((label for label in arms if CONTROL.search(label) or label in ("P", "C", "0")), None)
+            control = likely_control(arms) or next((label for label in arms if label in ("P", "C", "0")), None)
             if arms:
                 guesses["reference"] = Guess(
                     control or arms[0],
                     f"{'looks like the control' if control else 'the first'} of {', '.join(arms[:8])}",
                 )
+    if "arm" not in guesses:
+        doubts.append("No column is named like an arm, so the study has one group. If it has arms, set `arm`.")
     columns = [c for c in columns if "arm" not in guesses or c != guesses["arm"].value]
     numeric = [column for column in columns if _is_numeric(table, column)]
     baseline = _named("baseline", numeric)
     is_long = len(factorize(table.cells(subject))[1]) < 0.8 * len(table)
     if (visit := _named("visit", columns)) and (is_long or visit.upper() == "AVISIT"):
-        guesses |= _long(table, visit, baseline, [c for c in numeric if c not in (visit, baseline)])
+        others = [c for c in columns if c not in (visit, baseline)]
+        outcome = _named("outcome", [c for c in others if c in numeric]) or _named("outcome", others)
+        guesses |= _long(table, visit, baseline, outcome, [c for c in others if c in numeric])
     else:
         labelled = [c for c in columns if c not in numeric and 1 < len(factorize(table.cells(c))[1]) <= 20]
-        guesses |= _wide(baseline, [column for column in numeric if column != baseline], labelled)
+        guesses |= _wide(numeric, labelled, doubts)
     if where := _filters(table, subject_table):
         parameters = table.labels("PARAMCD")[1] if "PARAMCD" in where else ()
-        others = f"; the parameters are {', '.join(parameters[:12])}" if len(parameters) > 1 else ""
-        guesses["where"] = Guess(where, f"ADaM's flags{others}")
+        choices = f"; the parameters are {', '.join(parameters[:12])}" if len(parameters) > 1 else ""
+        guesses["where"] = Guess(where, f"ADaM's flags{choices}")
     return guesses
 
 
-def _long(table: Table, visit: str, baseline: str | None, numeric: list[str]) -> dict[str, Guess]:
+def _long(table: Table, visit: str, baseline: str | None, outcome: str | None, numeric: list[str]) -> dict[str, Guess]:
     guesses = {"visit": Guess(visit, f"by its name; it holds {', '.join(table.labels(visit)[1][:12])}")}
-    if numeric:
-        outcome = _named("outcome", numeric)
+    if outcome or numeric:
         guesses["outcome"] = Guess(outcome or numeric[-1], "by its name" if outcome else "the last column of numbers")
         if outcome and baseline and re.fullmatch(r"(?i)chg|change.*|aval", outcome):
             scale = "raw" if outcome.upper() == "AVAL" else "change"
@@ -110,27 +127,33 @@ def _long(table: Table, visit: str, baseline: str | None, numeric: list[str]) ->
     labels = table.labels(visit)[1]
     if baseline:
         guesses["baseline"] = Guess(baseline, "by its name")
-    elif (position := find("baseline", labels)) is not None:
-        guesses["baseline"] = Guess(labels[position], "the rows of that visit")
+    elif start := next((label for label in labels if re.fullmatch(f"(?i)baseline|{_TIME_ZERO}", label)), None):
+        guesses["baseline"] = Guess(start, "the rows of that visit")
     return guesses
 
 
-def _wide(baseline: str | None, numeric: list[str], labelled: list[str]) -> dict[str, Guess]:
+def _wide(numeric: list[str], labelled: list[str], doubts: list[str]) -> dict[str, Guess]:
+    baselines = [column for column in numeric if _named("baseline", [column])]
     families: dict[str, list[str]] = {}
     for column in numeric:
-        if re.search(r"\d", column):
+        if re.search(r"\d", column) and column not in baselines:
             families.setdefault(re.sub(r"\d+", "0", column.casefold()), []).append(column)
     visits = sorted(sorted([[], *families.values()], key=len)[-1], key=natural_key)
-    visits = visits if len(visits) > 1 or baseline else []
+    visits = visits if len(visits) > 1 or baselines else []
     if not visits and (outcome := _named("outcome", numeric)):
         visits = [outcome]
     if not visits:
-        return {
-            "covariates": Guess(
-                (numeric + labelled)[:100], "no visits are evident: the columns of numbers or of few labels"
-            )
-        }
-    guesses = {"visits": Guess(visits, "numbered columns; each subject has one row")}
+        reason = "no visits are evident: the columns of numbers or of few labels"
+        return {"covariates": Guess((numeric + labelled)[:100], reason)}
+    stem = re.split(r"[\d_ .]", visits[0].casefold())[0]
+    related = [column for column in numeric if stem and re.split(r"[\d_ .]", column.casefold())[0] == stem]
+    baseline = _named("baseline", related)
+    if not baseline and len(visits) > 1 and re.fullmatch(_TIME_ZERO, visits[0]):
+        baseline, *visits = visits
+    baseline = baseline or _named("baseline", baselines)
+    if left := [column for column in related if column not in (*visits, baseline)]:
+        doubts.append(f"{', '.join(left[:12])} may be visits too. If so, add them to `visits`, in order of time.")
+    guesses = {"visits": Guess(visits, "by their names; each subject has one row")}
     return guesses | ({"baseline": Guess(baseline, "by its name")} if baseline else {})
 
 

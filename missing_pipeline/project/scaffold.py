@@ -63,6 +63,7 @@ def create_project(datafile: Path, folder: Path | None) -> Project:
     def relative(path: Path) -> str:
         return Path(os.path.relpath(path.resolve(), study_file.resolve().parent)).as_posix()
 
+    doubts: list[str] = []
     with notices.collect():
         table = read_file(read_path(datafile), Reading())
         siblings = (
@@ -70,7 +71,7 @@ def create_project(datafile: Path, folder: Path | None) -> Project:
         )
         adsl = next((path for path in siblings if "USUBJID" in table and path.name != datafile.name), None)
         subject_table = read_file(read_path(adsl), Reading()) if adsl else None
-        guesses = guess_study(table, subject_table)
+        guesses = guess_study(table, subject_table, doubts)
     if adsl:
         guesses = {"subject_table": Guess(relative(adsl), "ADSL lies beside the data")} | guesses
     lines = ["# yaml-language-server: $schema=../../study.schema.json", f"name: {name}"]
@@ -101,4 +102,4 @@ def create_project(datafile: Path, folder: Path | None) -> Project:
             ingest(take_snapshot(study, CURRENT), study)
         except InputError as error:
             faults = error
-    return Project(folder, study_file, guesses, cautions, faults)
+    return Project(folder, study_file, guesses, [*map(Problem, doubts), *cautions], faults)

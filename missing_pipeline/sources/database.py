@@ -1,17 +1,20 @@
 """A table or query of a database, as a snapshot."""
 
+from collections import Counter
 from pathlib import Path
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 
 from missing_pipeline.errors import InputError, Problem
-from missing_pipeline.sources.connection import duckdb_path, qualified, sql_connection
+from missing_pipeline.sources.connection import duckdb_path, identifier, qualified, sql_connection
 from missing_pipeline.sources.duckdb_file import open_duckdb
 from missing_pipeline.sources.files import SourceFile, as_parquet
 from missing_pipeline.study.sources import DatabaseSource
 
 _PATIENCE = 30
+_PLAIN = ("string", "integer", "floating", "mixed-integer-float", "decimal", "boolean", "date", "datetime", "empty")
 
 
 def read_database(source: DatabaseSource, folder: Path) -> SourceFile:
@@ -28,12 +31,21 @@ def read_database(source: DatabaseSource, folder: Path) -> SourceFile:
         else:
             result = connection.exec_driver_sql(source.query, execution_options={"no_parameters": True})
         columns, rows = list(result.keys()), sorted(map(tuple, result), key=repr)
+    if repeated := [column for column, count in Counter(columns).items() if count > 1]:
+        raise InputError(f"The query gives several columns called '{repeated[0]}'. Select one, or join with USING.")
     frame = pd.DataFrame(rows, columns=columns, dtype=object)
-    plain = ("string", "integer", "floating", "decimal", "boolean", "date", "datetime", "empty")
     for position, (_, cells) in enumerate(frame.items()):
-        if pd.api.types.infer_dtype(cells) not in plain:
+        if not _is_plain(cells):
             frame.isetitem(position, cells.map(str, na_action="ignore").array)
     return as_parquet(name, frame)
+
+
+def _is_plain(cells: pd.Series) -> bool:
+    """Can Parquet hold the column as it is? A decimal can be too long for it."""
+    try:
+        return pd.api.types.infer_dtype(cells) in _PLAIN and pa.array(cells, from_pandas=True) is not None
+    except (pa.ArrowException, TypeError, OverflowError):
+        return False
 
 
 def _read_duckdb(source: DatabaseSource, path: Path, name: str) -> SourceFile:
@@ -45,7 +57,13 @@ def _read_duckdb(source: DatabaseSource, path: Path, name: str) -> SourceFile:
             statements = connection.extract_statements(query)
             if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
                 raise InputError("`query` must be one SELECT statement.")
-            return as_parquet(name, connection.sql(query).order("ALL").to_arrow_table())
+            rows = connection.sql(query)
+            # Parquet cannot hold an interval.
+            columns = (
+                f"#{place}{'::VARCHAR' * ('INTERVAL' in str(kind))} AS {identifier(column)}"
+                for place, (column, kind) in enumerate(zip(rows.columns, rows.types, strict=True), 1)
+            )
+            return as_parquet(name, rows.project(", ".join(columns)).order("ALL").to_arrow_table())
         except duckdb.Error as error:
             reason = str(error).splitlines()[0]
     raise InputError(Problem(f"{path}: {name} cannot be read. Check the names in `source`.", reason))

@@ -90,12 +90,11 @@ def as_parquet(name: str, data: Any) -> SourceFile:
         if isinstance(data, pd.DataFrame):
             named_index = any(level is not None and level not in data.columns for level in data.index.names)
             data = data.reset_index(drop=not named_index)
-            mixed = [c for c in data if pd.api.types.infer_dtype(data[c]).startswith("mixed")]
+            mixed = [c for c in data if pd.api.types.infer_dtype(data[c]) in ("mixed", "mixed-integer")]
             data = pa.Table.from_pandas(data.astype(dict.fromkeys(mixed, "str")), preserve_index=False)
-        table = pa.table(data).replace_schema_metadata().combine_chunks()
+        sink = pa.BufferOutputStream()
+        parquet.write_table(pa.table(data).replace_schema_metadata().combine_chunks(), sink)
     except (TypeError, ValueError, pa.ArrowException) as error:
-        text = f"{name} must be a pandas or Polars data frame, or an Arrow table, with distinct column names."
+        text = f"{name} must be a pandas, Polars or Arrow table, with distinct names and types that Parquet has."
         raise InputError(Problem(text, str(error)[:200])) from None
-    sink = pa.BufferOutputStream()
-    parquet.write_table(table, sink)
     return SourceFile(name, sink.getvalue().to_pybytes())

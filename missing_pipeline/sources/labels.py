@@ -35,9 +35,10 @@ def tidy(text: str) -> str:
     return wrapped[1] if (wrapped := re.fullmatch(r'="(.*)"', text)) else text
 
 
-def label_key(text: str) -> str:
+def label_key(text: str, match_case: bool = False) -> str:
     """What two spellings of one label share."""
-    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", unicodedata.normalize("NFKC", tidy(text)).casefold())
+    key = re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", unicodedata.normalize("NFKC", tidy(text)))
+    return key if match_case else key.casefold()
 
 
 def natural_key(text: str) -> tuple[Any, ...]:

@@ -106,16 +106,19 @@ class Table:
         position = find(column, self.value_labels)
         return {} if position is None else list(self.value_labels.values())[position]
 
+    def _key(self, value: str) -> str:
+        return label_key(value, self.reading.match_case)
+
     def labels(self, column: str, missing: Iterable[str] = ()) -> tuple[Integers, tuple[str, ...]]:
         """Codes (-1 for missing) and labels in natural order. Spellings of one label are merged."""
         codes, distinct = factorize(self.cells(column))
-        absent = {label_key(code) for code in missing}
+        absent = set(map(self._key, missing))
         named = {cell_text(code): tidy(label) for code, label in self.labels_of_codes(column).items()}
         counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
         spellings: dict[str, list[tuple[int, str, int]]] = {}
         for code, raw in enumerate(distinct):
             text = named.get(raw, raw)
-            if not absent & {label_key(raw), label_key(text)}:
+            if not absent & {self._key(raw), self._key(text)}:
                 key = text if self.reading.match_case else label_key(text)
                 # A whole number reads the same whether it was written 4 or 4.0.
                 spellings.setdefault(key, []).append((-counts[code], key if key.isdigit() else text, code))
@@ -147,9 +150,9 @@ class Table:
     def matches(self, column: str, wanted: Sequence[str]) -> Mask:
         """The rows that hold one of these values. An empty value matches an empty cell."""
         codes, distinct = factorize(self.cells(column))
-        keys = {label_key(value) for value in wanted}
+        keys = set(map(self._key, wanted))
         named = {cell_text(code): label for code, label in self.labels_of_codes(column).items()}
-        found = [bool(keys & {label_key(text), label_key(named.get(text, text))}) for text in [*distinct, ""]]
+        found = [bool(keys & {self._key(text), self._key(named.get(text, text))}) for text in [*distinct, ""]]
         return np.array(found)[codes]
 
     def numbers(self, column: str, missing: Sequence[str] = ()) -> numbers.Parsed:
@@ -164,6 +167,10 @@ class Table:
             if not isinstance(cells.dtype, pd.StringDtype):
                 typed = np.array([numbers.is_number(cell) for cell in cells], dtype=bool)
                 parsed.values[typed] = [float(cell) for cell in cells[typed]]
+                # TRUE is 1 in a column of answers, and a slip in a column of measurements.
+                truths = np.array([isinstance(cell, bool | np.bool_) for cell in cells], dtype=bool)
+                if truths.any() and (~np.isin(parsed.values, (0, 1)) & ~np.isnan(parsed.values)).any():
+                    parsed.values[truths], parsed.unreadable[truths] = np.nan, True
         for code in missing:
             try:
                 parsed.values[parsed.values == float(code)] = np.nan
@@ -207,7 +214,8 @@ class Table:
         """The column as ordinal days, NaN where empty."""
         codes, distinct = factorize(self.cells(column))
         orders = [self.reading.date_order] if self.reading.date_order else ["dmy", "mdy"]
-        readings = [[parse_date(text, order) for text in distinct] for order in orders]
+        stated = self.reading.date_order is not None
+        readings = [[parse_date(text, order, stated) for text in distinct] for order in orders]
         readings.sort(key=lambda dates: dates.count(None))
         if readings[0].count(None) == readings[-1].count(None):
             differs = [first != second for first, second in zip(readings[0], readings[-1], strict=True)]

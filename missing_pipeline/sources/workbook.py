@@ -1,6 +1,7 @@
 """Excel workbooks."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 import openpyxl
 import pandas as pd
+from openpyxl.worksheet.cell_range import CellRange
 
+from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.sources.labels import cell_text, find, tidy
 from missing_pipeline.sources.table import MOST_FILE_COLUMNS, Table, header_position
@@ -40,6 +43,7 @@ def read_workbook(name: str, content: bytes, reading: Reading, wanted: Sequence[
         if len(header) > MOST_FILE_COLUMNS:
             raise InputError(f"{name} has more columns than the limit of {MOST_FILE_COLUMNS:,}.")
         body = {line: row[: len(header)] for line, row in rows}
+        _refuse_merged(name, sheet, position, [j for j, own in enumerate(header) if find(own, wanted) is not None])
         if has_formulas:
             formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet.title]
             _refuse_uncalculated(name, sheet, formulas)
@@ -68,6 +72,9 @@ def _choose_sheet(name: str, book: Any, reading: Reading, wanted: Sequence[str])
         if (chosen := find(reading.sheet, titles)) is None:
             raise InputError(f"{name} has no sheet '{reading.sheet}'. Set read.sheet to one of: {', '.join(titles)}.")
         sheets = [sheets[chosen]]
+    elif reading.sheet and find(reading.sheet, titles) is None:
+        # No error, since the study's other workbook may be the one that `read.sheet` is for.
+        notices.warn(f"{name} has no sheet '{reading.sheet}', so its only sheet, '{titles[0]}', is read.")
     found = []
     for sheet in sheets:
         # A sheet's declared size is often wrong, and trusting it would cut the data short.
@@ -94,6 +101,20 @@ def _rows(name: str, sheet: Any, position: int) -> Iterator[tuple[int, tuple[Any
             raise InputError(f"{name} has more cells than the limit of {_MOST_CELLS:,}. Save it as CSV.")
         if line == position + 1 or (line > position and any(cell is not None for cell in row)):
             yield line, tuple(row)
+
+
+def _refuse_merged(name: str, sheet: Any, position: int, used: Sequence[int]) -> None:
+    """Only the first of some merged cells holds their value, and the others would pass for missing ones."""
+    # openpyxl's streaming reader does not report merged cells.
+    with sheet._get_source() as file:
+        tail = b""
+        while chunk := file.read(2**20):
+            for found in re.findall(rb"mergeCell ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", tail + chunk):
+                cells = CellRange(found.decode())
+                below = cells.max_row > max(cells.min_row, position + 1) > position + 1
+                if below and any(cells.min_col <= j + 1 <= cells.max_col for j in used):
+                    raise InputError(f"{name}: the cells {cells} are merged. Unmerge them, and fill in each row.")
+            tail = chunk[-60:]
 
 
 def _refuse_uncalculated(name: str, values: Any, formulas: Any) -> None:

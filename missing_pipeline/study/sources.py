@@ -43,6 +43,8 @@ class DatabaseSource(Database):
     def _one_relation(self) -> Self:
         if (self.table is None) == (self.query is None):
             raise ValueError("give either `table` or `query`.")
+        if self.query and self.db_schema:
+            raise ValueError("`db_schema` goes with `table`. Name the schema in the query itself.")
         return self
 
 

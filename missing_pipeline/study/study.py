@@ -1,5 +1,6 @@
 """A study: the whole of its file."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -102,6 +103,11 @@ class Study(Settings):
             raise error.within(str(path)) from None
 
     @property
+    def _all_missing_codes(self) -> list[str]:
+        codes = self.missing_codes
+        return [code for own in (codes.values() if isinstance(codes, dict) else [codes]) for code in own]
+
+    @property
     def longitudinal(self) -> bool:
         return bool(self.visit or self.visits or self.outcome)
 
@@ -152,6 +158,10 @@ class Study(Settings):
                 "Nothing to analyse. Give `visit` and `outcome`, or `visits`, or analyses with formulas.",
             ),
             ((self.follow_up or self.events) and not self.longitudinal, "`follow_up` and `events` need visits."),
+            (
+                any(re.fullmatch(r"-?[\d.]+((, |,-|; ?| )-?[\d.]+)+", code) for code in self._all_missing_codes),
+                "missing_codes: put several codes in brackets, as in [-9, -8].",
+            ),
             (self.outcome_scale == "raw" and not self.baseline, "outcome_scale: raw needs `baseline`."),
             (
                 self.schedule and (isinstance(self.source, AssetSource) or "{cut}" in str(self.source)),

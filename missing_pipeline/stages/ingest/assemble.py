@@ -1,7 +1,7 @@
 """The study's columns, found, read and put together as a trial."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -28,7 +28,12 @@ from missing_pipeline.stats.patterns import last_observed
 from missing_pipeline.study.study import Study
 
 _MOST_ARMS = 50
-CONTROL = re.compile(r"(?i)placebo|control|^pbo$|sham|vehicle")
+_CONTROLS = ("^placebo$|^pbo$", "placebo|sham|vehicle", "control")
+
+
+def likely_control(arms: Sequence[str]) -> str | None:
+    """A placebo goes before an active control."""
+    return next((arm for pattern in _CONTROLS for arm in arms if re.search(pattern, arm, re.IGNORECASE)), None)
 
 
 def assemble(tables: Mapping[str, Table], study: Study, cut: str | None = None) -> Trial:
@@ -121,7 +126,7 @@ def _read_arms(records: Records) -> tuple[Integers, tuple[str, ...]]:
     if 1 in np.bincount(found.values[~np.isnan(found.values)].astype(np.intp)):
         notices.warn(f"Column '{column}': an arm has a single subject. Check the labels: {', '.join(labels)}.")
     if study.reference is None:
-        reference = next((code for code, label in enumerate(labels) if CONTROL.search(label)), 0)
+        reference = labels.index(likely_control(labels) or labels[0])
         if len(labels) > 1:
             notices.warn(f"No `reference` is set, so the arms are compared with '{labels[reference]}'.")
     elif (position := find(study.reference, labels)) is None:

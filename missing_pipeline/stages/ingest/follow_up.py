@@ -51,6 +51,12 @@ def _by_status(records: Records, settings: FollowUp, column: str) -> Mask:
             f"Nobody has {column} = {' or '.join(wanted)}, so every missed last visit counts as dropout. Its labels "
             f"are: {', '.join(status.levels[:10])}. If one means still on study, list it under follow_up.ongoing."
         )
+    unknown = [label for code, label in enumerate(status.levels) if code not in codes and not _ENDED.search(label)]
+    if unknown and 0 < len(codes) < len(wanted):
+        notices.warn(
+            f"Nobody has one of the labels under follow_up.ongoing, and {column} = {' or '.join(unknown[:10])} does "
+            "not count as still on study. Check the spelling."
+        )
     if blank := int(np.isnan(status.values).sum()):
         notices.warn(f"{blank} subjects have no {column}, and are not taken to be on study. Fill it in if they are.")
     return np.isin(status.values[0], codes)
@@ -62,12 +68,12 @@ def _cut_date(settings: FollowUp, cut: str | None) -> date:
         stated = setting_for(stated, [cut or ""])
     if stated:
         return stated
-    if found := re.search(r"(?<!\d)(\d{4})[-_]?(\d\d)[-_]?(\d\d)(?!\d)", cut or ""):
+    if len(found := set(re.findall(r"(?<!\d)(\d{4})[-_]?(\d\d)[-_]?(\d\d)(?!\d)", cut or ""))) == 1:
         try:
-            return date(*map(int, found.groups()))
+            return date(*map(int, found.pop()))
         except ValueError:
             pass
     raise InputError(
         f"The date of the cut{f' {cut!r}' if cut else ''} is unknown. Set follow_up.cut_date, or label cuts by "
-        "their dates, as 2026-01-31."
+        "one date each, as 2026-01-31."
     )

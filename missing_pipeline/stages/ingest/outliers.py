@@ -29,10 +29,14 @@ def warn_of_wild_values(table: Table, column: str, values: Floats, low: float, h
         if breaks.any():
             wild = distance >= ordered[1:][breaks][0]
     for extreme in {low, high} & set(_USUAL_CODES):
-        coded = values == extreme
-        only_negative = extreme < 0 <= np.nanmin(values[~coded])
-        if only_negative or np.nanmin(np.abs(values[~coded] - extreme)) > max(2 * spread, 2):
-            wild |= coded
+        # Codes come in runs, such as -99, -98 and -97, in which each would hide the next.
+        for reach in (0, 2):
+            coded = np.isin(values, extreme - np.sign(extreme) * np.arange(reach + 1))
+            rest = values[~coded & ~np.isnan(values)]
+            if coded.sum() < len(rest) and (
+                extreme < 0 <= rest.min() or np.abs(rest - extreme).min() > reach + max(2 * spread, 2)
+            ):
+                wild |= coded
     if wild.any():
         problem = table.locate(
             wild,

@@ -19,6 +19,7 @@ from missing_pipeline.study.study import Study
 T = TypeVar("T")
 
 CODE_LIKE_NAME = re.compile(r"(?i)site|cent(er|re)|region|country|poolinv|invid|strat(um|a)|race|hospital|clinic$")
+_SPREADSHEET_ERROR = re.compile(r"#(REF|DIV/0|VALUE|NAME|NUM|NULL|SPILL)[!?]")
 _LARGEST = 1e100
 
 
@@ -133,6 +134,8 @@ def _check_numbers(table: Table, column: str, parsed: Parsed, limits: tuple[floa
 
 def _categorical(table: Table, column: str, missing: Sequence[str]) -> Column:
     labels = read_labels(table, column, missing)
+    errors = [code for code, level in enumerate(labels.levels) if _SPREADSHEET_ERROR.fullmatch(level)]
+    table.complain(np.isin(labels.values[0], errors), column, "this is a spreadsheet's error value. Correct it.")
     if len(labels.levels) > MOST_LEVELS:
         fault = f"there are {len(labels.levels)} different labels, and the limit is {MOST_LEVELS}. Group them."
         table.complain(labels.values[0] >= MOST_LEVELS, column, fault)

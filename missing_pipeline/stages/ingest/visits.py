@@ -9,7 +9,7 @@ import pandas as pd
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
 from missing_pipeline.formula.expression import Column
-from missing_pipeline.sources.labels import cell_text, find, natural_key, tidy
+from missing_pipeline.sources.labels import cell_text, find, natural_key
 from missing_pipeline.sources.table import Table
 from missing_pipeline.stages.ingest.records import Records, Rows
 from missing_pipeline.stages.ingest.variables import read_variable, warn_of_missing_codes
@@ -54,7 +54,7 @@ def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]
             warn_of_disorder(visits, _stated_times(table, study.visit, codes, planned, list(visits)))
     else:
         present = np.unique(codes[usable & (codes >= 0)]).tolist()
-        names = _names_of_numbers(table, study.visit, codes, labels)
+        names = _names_of_numbers(table, study.visit, np.where(usable, codes, -1), labels)
         before = [code for code in present if study.baseline and names[code].casefold() in _BEFORE]
         planned = [c for c in present if c != baseline and c not in before and not _UNPLANNED.search(names[c])]
         visits = _in_order(table, study.visit, codes, labels, planned)
@@ -82,12 +82,13 @@ def spread_visits(records: Records) -> tuple[tuple[str, ...], dict[str, Column]]
 
 
 def _names_of_numbers(table: Table, column: str, codes: Integers, labels: Sequence[str]) -> Sequence[str]:
-    """Where the visit is AVISITN or VISITNUM, what AVISIT or VISIT first calls each number. Otherwise its label."""
+    """Where the visit is AVISITN or VISITNUM, what AVISIT or VISIT mostly calls each number. Otherwise its label."""
     companion = re.sub(r"(?i)N(UM)?$", "", column)
-    if companion == column or companion not in table:
+    if companion == column or companion not in table or len(labels) > 10 * MOST_VISITS:
         return labels
-    named = table.cells(companion).groupby(codes).first().dropna()
-    return [tidy(cell_text(named.get(code, label))) for code, label in enumerate(labels)]
+    named, names = table.labels(companion)
+    counts = (np.bincount(named[(codes == code) & (named >= 0)]) for code in range(len(labels)))
+    return [names[count.argmax()] if len(count) else label for count, label in zip(counts, labels, strict=True)]
 
 
 def _not_derived(table: Table, records: Records) -> Mask:
@@ -181,10 +182,7 @@ def _times_in_labels(names: list[str]) -> list[float] | None:
     if len(names) == 1:
         return [0.0]
     counted = [name for name in names if name.casefold() not in _BEFORE]
-    parts = [
-        re.fullmatch(r"(\D*?)[ _]*((?:(?<!\w)-)?\d+(?:\.\d+)?) *(\D*)", re.sub(r"(?<=\d),(?=\d)", ".", name.casefold()))
-        for name in counted
-    ]
+    parts = [re.fullmatch(r"(\D*?)[ _]*((?:(?<!\w)-)?\d+(?:\.\d+)?) *(\D*)", name.casefold()) for name in counted]
     units = [(part[1] + part[3]).strip(" _-").removesuffix("s") for part in parts if part]
     if len(units) == len(counted) and (len(set(units)) == 1 or set(units) <= set(_DAYS)):
         times = [float(part[2]) * _DAYS.get(unit, 1) for part, unit in zip(parts, units, strict=True) if part]
@@ -200,6 +198,9 @@ def _sort_by_their_numbers(names: list[str]) -> bool:
     """Labels with several numbers do if the first is the largest unit, as in Cycle 2 Day 8 and ISO dates, or if it
     makes no difference which is. Day 8 Cycle 1, Q4 2024 and other dates do not."""
     if len({re.sub(r"\d+", "0", name.casefold()) for name in names}) != 1 or re.match(r"\d\d?\D", names[0]):
+        return False
+    if any(re.search(r"\d,\d", name) for name in names):
+        # The comma could mark decimals, thousands or a second number.
         return False
     numbers = [tuple(map(int, re.findall(r"\d+", name))) for name in names]
     words = [word.strip(" _-,/()") for word in re.findall(r"(\D*)\d+", names[0].casefold())]
