@@ -9,6 +9,7 @@ from missing_pipeline.stages.analysis.stage import BY_EVENT, analyses_of, follow
 from missing_pipeline.stages.guard import Tables
 from missing_pipeline.stages.imputation.plan import Plan
 from missing_pipeline.stages.trial import ASSUMPTIONS, PENDING, Trial
+from missing_pipeline.stats.orders import constant_order
 from missing_pipeline.study.analysis import Analysis
 from missing_pipeline.study.covariate_methods import LEAST_SQUARES
 from missing_pipeline.study.study import Study
@@ -77,8 +78,10 @@ def _imputation(trial: Trial, study: Study, tables: Tables) -> Iterator[str]:
     chosen = tables["order_selection"].query("selected")
     if run["method"] in ("antedependence", "zhang") and panel.visits > 1 and len(chosen):
         order = chosen.iloc[0]
-        rule = _RULES.get(str(settings.order), "fixed in advance").format(settings.criterion.upper())
-        value = f"({order['lags'].replace(' ', ', ')})" if settings.order == "variable" else order["order"]
+        varies = order["lags"].split() != [*map(str, constant_order(order["order"], panel.visits))]
+        way = "variable" if varies and settings.order != "average" else str(settings.order)
+        rule = _RULES.get(way, "fixed in advance").format(settings.chosen_by.upper())
+        value = f"({order['lags'].replace(' ', ', ')})" if varies or way == "variable" else order["order"]
         unstructured = order["lags"].split() == list(map(str, range(panel.visits)))
         yield f"Its order, {value}, was {rule}{' and is the unstructured model' * unstructured}."
     if panel.incomplete_categories and run["method"] != "chained":

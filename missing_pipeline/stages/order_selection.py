@@ -106,12 +106,19 @@ def select_order(trial: Trial, study: Study) -> g.Tables:
     criterion = settings.chosen_by
     rows = [_row(fit, below) for fit, below in zip(fits, [None, *fits], strict=False)]
     best = min(fits, key=lambda fit: fit.score(criterion))
-    if settings.order == "variable" and not best.reasons:
+    above = fits[max(best.orders, default=0) + 1 :][:1]
+    if fixed := fixed_order(trial, study):
+        best = next((fit for fit in fits if fit.orders == fixed.likeliest), best)
+    elif not best.reasons and (settings.order == "variable" or (above and above[0].reasons)):
+        # One sparse visit must not hold every other to its order: at order 0, those would get complete-case results.
         best = fit_variable_order(model, best, criterion)
         if all(fit.orders != best.orders for fit in fits):
             fits, rows = [*fits, best], [*rows, _row(best, None)]
-    elif fixed := fixed_order(trial, study):
-        best = next((fit for fit in fits if fit.orders == fixed.likeliest), best)
+        if settings.order != "variable":
+            notices.warn(
+                f"Order {max(above[0].orders)} cannot be fitted: {above[0].reasons[0]}. So each visit has an order "
+                f"of its own: {_lags(best).replace(' ', ', ')}. Results at a visit with too low an order may be biased."
+            )
     weights = np.array([float(fit.orders == best.orders and not fit.reasons) for fit in fits])
     if settings.order == "average" and not best.reasons:
         weights = special.softmax([-fit.score(criterion) / 2 for fit in fits])
