@@ -65,10 +65,16 @@ class Results:
         return warnings_table({stage: output.warnings for stage, output in self._pipeline.outputs.items()})
 
     def datasets(self, analysis: str | None = None) -> Iterator[pd.DataFrame]:
-        """Each completed dataset, one row a subject. With an analysis's name, under its assumption and delta."""
+        """Each completed dataset, one row a subject. With an analysis's name, under its assumption and delta.
+
+        A variable of 0 and 1 is numeric, though it is imputed as categories: statsmodels would model the first.
+        """
         for data in completions_for(self._pipeline, analysis):
             for values in completed_values(data):
-                yield wide_frame(self._pipeline, values)
+                frame = wide_frame(self._pipeline, values)
+                coded = frame.select_dtypes("category").drop(columns=[self._pipeline.trial.arm_column], errors="ignore")
+                binary = [name for name in coded if list(coded[name].cat.categories) == ["0", "1"]]
+                yield frame.astype(dict.fromkeys(binary, "float64"))
 
     def pool(
         self,
@@ -95,7 +101,8 @@ class Results:
                     raise InputError(f"The fit did not converge in imputation {number}. Simplify the model.")
                 df = getattr(found, "df_resid", None) if df is None else df
                 found = found.params, found.bse
-            if not (isinstance(found, tuple | list) and len(found) == 2):
+            pair = isinstance(found, tuple | list) and len(found) == 2 and not hasattr(found, "pvalue")
+            if not pair or np.ndim(found[0]) > 1:
                 raise InputError("The function must return (estimates, standard errors), or a statsmodels result.")
             estimates.append(pd.Series(found[0], dtype="float64"))
             errors.append(pd.Series(found[1], dtype="float64"))
@@ -113,9 +120,16 @@ def pool(
 
     With the complete-data degrees of freedom `df`, the pooled ones are Barnard and Rubin's.
     """
+    estimates, std_errors = (
+        pd.DataFrame(each) if isinstance(each, list | tuple) and each and isinstance(each[0], pd.Series) else each
+        for each in (estimates, std_errors)
+    )
     if isinstance(estimates, pd.DataFrame) and isinstance(std_errors, pd.DataFrame) and {*estimates} == {*std_errors}:
         std_errors = std_errors[estimates.columns]
-    values, errors = (np.asarray(each, dtype=np.float64) for each in (estimates, std_errors))
+    try:
+        values, errors = (np.asarray(each, dtype=np.float64) for each in (estimates, std_errors))
+    except ValueError:
+        raise InputError("Give numbers, and as many for each imputation.") from None
     if values.shape != errors.shape or values.ndim not in (1, 2) or len(values) < 2:
         raise InputError(
             "Give estimates and standard errors of one shape, with a row for each of two or more imputations."

@@ -323,6 +323,7 @@ def test_a_power_keeps_its_brackets(whole, power):
     [
         ("I((v3 > 5) & v1 == 0) ~ arm", "Write `and` and `or`"),
         ("v3 ~ I(v1 > 5 | v2 < 4)", "Write `and` and `or`"),
+        ("v3 ~ arm + (base - 10)^2", "Write a square as"),
         ("v3 ~ arm + base^2", "Write a square as"),
         ("v3 ~ log((base + 1))**2", "Write a square as"),
     ],
@@ -379,3 +380,26 @@ def test_a_ratio_beyond_any_float_is_refused(whole):
     far = whole.assign(base=whole["base"] + 3e4 * (whole["arm"] == "T"), v3=whole["v3"].abs())
     with pytest.raises(mp.InputError, match="too extreme"):
         _ = analyze(far, {"model": "poisson", "formula": "v3 ~ arm + base", "missing": "complete_case"}).estimates
+
+
+def test_sandwich_errors_where_a_fitted_chance_rounds_to_one(whole):
+    frame = whole.assign(v3=(whole["v3"] > 5.5) * 1)
+    frame.loc[0, ["base", "v3"]] = 90, 1
+    analysis = {"model": "logistic", "formula": "v3 ~ arm + base", "standard_errors": "hc0"}
+    expected = smf.logit("v3 ~ arm + base", frame).fit(disp=0, cov_type="HC0").bse.iloc[1]
+    assert row(analyze(frame, analysis).estimates)["std_error"] == pytest.approx(expected)
+
+
+def test_ones_own_function_sees_a_binary_outcome_as_numbers():
+    frame = simulate(300, visits=1)
+    frame["v1"] = (frame["v1"] > 5.5).astype(float).where(frame["v1"].notna())
+    results = analyze(frame, {"model": "logistic", "formula": "v1 ~ arm + base"})
+    own = results.pool(lambda data: smf.glm("v1 ~ arm + base", data, family=sm.families.Binomial()).fit())
+    assert own["estimate"][1] == pytest.approx(row(results.estimates)["estimate"])
+    with pytest.raises(mp.InputError, match="must return"):
+        results.pool(lambda data: stats.pearsonr(data["v1"], data["base"]))
+
+
+def test_a_list_of_series_is_pooled_by_label():
+    estimates = [pd.Series({"a": 1.0, "b": 5.0}), pd.Series({"b": 7.0, "a": 3.0})]
+    assert mp.pool(estimates, [each * 0 + 1 for each in estimates])["estimate"].tolist() == [2, 6]

@@ -114,7 +114,7 @@ def test_unsupported_orders_are_marked_and_skipped():
     frame = simulate(12, visits=9, dropout=0)
     frame.loc[:1, "v9"] = np.nan
     results = analyze(frame)
-    table = results.order_selection
+    table = results.order_selection.head(9)
     assert table["supported"].tolist() == [True] * 5 + [False] * 4
     assert "too few" in table["note"].iloc[-1]
     assert table["deviance"].isna().tolist() == (~table["supported"]).tolist()
@@ -332,3 +332,33 @@ print([name for name in ("dagster", "duckdb", "matplotlib") if name in sys.modul
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "[]"
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("order", ["aic", "average"])
+def test_a_sparse_last_visit_does_not_hold_back_the_others(order):
+    frame = simulate(600, visits=4, dropout=0.25).assign(status="ONGOING")
+    frame.loc[frame["v4"].notna().cumsum() > 6, "v4"] = np.nan
+    analysis, settings = {"model": "mmrm", "visits": ["v3"]}, {"imputation": {"order": order}}
+    with pytest.warns(mp.AnalysisWarning, match="Order 1 cannot be fitted: visit 'v4' is observed for 6"):
+        found = row(analyze(frame, analysis, **settings).estimates, "P")
+    expected = row(analyze(frame.drop(columns="v4"), analysis, **settings).estimates, "P")
+    assert found["estimate"] == pytest.approx(expected["estimate"], abs=0.3 * expected["std_error"])
+    assert abs(found["estimate"] - found["complete_case_estimate"]) > 2 * expected["std_error"]
+
+
+def test_a_baseline_left_on_another_scale_than_the_outcome_is_named():
+    frame = simulate()
+    with pytest.warns(mp.AnalysisWarning, match="covers the outcome and not the baseline"):
+        _ = analyze(frame, imputation={"transform": "log"}).estimates
+    both = {"transform": {"outcome": "log", "base": "log"}}
+    results = analyze(frame, {"formula": "log(v3) ~ arm + log(base)"}, imputation=both)
+    assert len(results.estimates)
+    assert results.warnings.empty
+
+
+def test_rounding_leaves_censored_values_beyond_their_limit():
+    frame = simulate(200, visits=1, dropout=0).round()
+    below = frame["v1"] < 4.5
+    settings = {"detection_limits": {"outcome": {"lower": 4.5}}, "imputation": {"rounding": 0.5}}
+    found = analyze(frame, {"formula": "I(v1 < 4.5) ~ 1"}, **settings).estimates
+    assert found["estimate"].item() == pytest.approx(below.mean())

@@ -168,3 +168,14 @@ def test_selection_model_recovers_informative_dropout():
     found = results.mechanism.set_index("test").loc["diggle_kenward"]
     assert found["p_value"] < 0.001
     assert "normal" in found["conclusion"]
+
+
+def test_leaving_is_tested_against_a_latest_value_of_several_categories():
+    frame, random = simulate(600, visits=2, dropout=0), np.random.default_rng(0)
+    for visit in ("v1", "v2"):
+        frame[visit] = random.choice(["mild", "moderate", "severe"], 600)
+    frame["left"] = 1 * (random.random(600) < np.where(frame["v1"] == "severe", 0.5, 0.1))
+    frame["v2"] = frame["v2"].mask(frame["left"] == 1)
+    found = analyze(frame, {"formula": "I(v2 == 'mild') ~ arm"}).mechanism.set_index("test").loc["dropout_history"]
+    full, reduced = (smf.logit(f"left ~ {terms}", frame).fit(disp=0) for terms in ("arm + base + v1", "arm"))
+    assert (found["statistic"], found["df"]) == pytest.approx((2 * (full.llf - reduced.llf), 3))

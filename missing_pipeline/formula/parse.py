@@ -122,7 +122,8 @@ def _expand(right: str) -> list[list[tuple[str, str]]]:
 
     # Crossings multiply out before duplicates are removed, so they are bounded before they are expanded.
     outside = _without_arguments(right)
-    if re.search(r"\w\s*\*\*", outside):
+    bases = re.findall(r"\(([^()]*)\)\s*\*\*", outside)
+    if re.search(r"\w\s*\*\*", outside) or any(not re.search(r"\w\s*[+*]\s*[^\W\d]", base) for base in bases):
         raise InputError("Outside I(...), a power crosses terms, and does nothing to one. Write a square as I(x**2).")
     powers = [int(power) for power in re.findall(r"\*\*[\s(]*(\d{1,9})", outside)]
     longest = max((len(run) for run in re.findall(r"[*:/]+", re.sub(r"\*\*|[^*:/+]", "", outside))), default=0)

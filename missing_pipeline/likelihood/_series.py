@@ -37,6 +37,8 @@ def autoregression(series: pd.Series, order: int = 1) -> Fit:
 
 def _evenly_spaced(index: pd.Index) -> bool:
     """Dropped rows would silently join values that are not neighbours. Labels that are no times say nothing."""
+    if index.inferred_type in ("date", "datetime"):
+        index = pd.DatetimeIndex(pd.to_datetime(index, utc=True))
     if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and pd.infer_freq(index):
         return index.is_monotonic_increasing
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):

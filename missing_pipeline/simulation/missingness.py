@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from missing_pipeline import notices
 from missing_pipeline.errors import InputError
-from missing_pipeline.stages.mechanism.dropout import DropoutModel, risk_sets
+from missing_pipeline.stages.mechanism.dropout import DropoutModel, history_columns, risk_sets
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import FitError, Floats, Mask
 from missing_pipeline.stats.categorical import fit_categories, multinomial
@@ -125,7 +125,8 @@ class Missingness:
             return self._strength * _standard(driver, present)
         by_arm = np.array([0.0, *(self._slopes.get(f"{arm} - {panel.arms[0]}", 0.0) for arm in panel.arms[1:])])
         log_odds = by_arm[panel.arm]
-        for name, values in (("baseline", baseline), ("latest value", latest))[: 2 if visit else 1]:
+        history = {} if self._baseline is None else history_columns("baseline", panel, self._baseline, baseline)
+        for name, values in (history | (history_columns("latest value", panel, -1, latest) if visit else {})).items():
             if (known := present & ~np.isnan(values)).any():
                 log_odds = log_odds + self._slopes.get(name, 0.0) * np.nan_to_num(values - values[known].mean())
         return np.asarray(log_odds)

@@ -129,7 +129,7 @@ def _sandwich(columns: Floats, bread: Floats, scores: Floats, working: Floats, k
             raise FailedFitsError("one subject alone determines a coefficient, so HC2 and HC3 are undefined", alone)
         squares = squares / (1 - leverage) ** (1 if kind == "hc2" else 2)
     # A group whose responses are all the same has no variance, which rounding must not turn negative.
-    squares = squares + 1e-12 * working * (squares / working).mean(1, keepdims=True)
+    squares = squares + 1e-12 * working * squares.mean(1, keepdims=True) / working.mean(1, keepdims=True)
     covariance: Floats = bread @ gram(columns, squares) @ bread
     return covariance
 

@@ -247,3 +247,18 @@ def test_a_default_run_imports_none_of_this():
     )
     found = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
     assert found.stdout.strip() == "[]"
+
+
+def test_wide_priors_leave_the_slope_to_the_trusted_readings():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": random.normal(50, 10, 100)}).assign(y=lambda f: f["x"] + random.normal(0, 3, 100))
+    frame.loc[:1, "x"] = 900, -400
+    doubts = pd.DataFrame({"x": [2000.0, 1000.0] + [0.0] * 98})
+    found = likelihood.suspect_readings(frame, "y", ["x"], doubts).estimates["estimate"].iloc[1]
+    assert found == pytest.approx(np.polyfit(frame["x"][2:], frame["y"][2:], 1)[0], abs=0.01)
+
+
+def test_dropped_days_are_seen_in_an_index_of_plain_dates():
+    days = pd.date_range("2026-01-01", periods=40).delete([5, 6]).date
+    with pytest.raises(mp.InputError, match="not evenly spaced"):
+        likelihood.autoregression(pd.Series(np.sin(np.arange(38) ** 2), days))

@@ -1,5 +1,6 @@
 """Cautions where an analysis asks for something that the imputation model does not hold."""
 
+import re
 from collections.abc import Iterator
 from itertools import product
 
@@ -10,6 +11,7 @@ from missing_pipeline.formula.parse import Term, term_name
 from missing_pipeline.stages.analysis.context import Context
 from missing_pipeline.stages.analysis.datasets import ARM, EXTRA, Names
 from missing_pipeline.stages.analysis.targets import formula_of, visits_of
+from missing_pipeline.stages.imputation.scale import by_column
 from missing_pipeline.stages.order_selection import OrderChoice, fixed_order
 from missing_pipeline.stats.model import Model
 from missing_pipeline.stats.orders import fit_order
@@ -23,6 +25,8 @@ def gaps_in_model(context: Context, analysis: Analysis) -> Iterator[tuple[str, s
     """Each thing that the analysis uses and the imputation model lacks, with its remedy."""
     names, trial = context.names, context.trial
     formula, by_arm = formula_of(analysis, names), context.study.imputation.covariance == "by_arm"
+    transforms: list[tuple[list[int], str | float]] = by_column(trial, context.study.imputation.transform, "transform")
+    logged = {j for columns, power in transforms if power in ("log", 0) for j in columns}
     for name in analysis.columns:
         if names.place(name) == EXTRA:
             yield f"'{name}'", "List it under `auxiliary`."
@@ -31,7 +35,7 @@ def gaps_in_model(context: Context, analysis: Analysis) -> Iterator[tuple[str, s
         if len(term) > 1 and len(places) > 1 and not (by_arm and ARM in places and len(places) == 2):
             remedy = "Set covariance: by_arm." if ARM in places else "Add the product to the data, under `auxiliary`."
             yield f"the interaction '{term_name(term)}'", remedy
-        elif len(term) == 1 and _is_curved(term, names):
+        elif len(term) == 1 and _is_curved(term, names, logged):
             yield f"the non-linear term '{term_name(term)}'", "Add it to the data as a column, under `auxiliary`."
     for smooth in formula.smooths:
         yield f"the curve of 's({smooth.text})'", "Add the square of its variable to the data, under `auxiliary`."
@@ -83,7 +87,10 @@ def widened_order(context: Context, analysis: Analysis, method: str, fitted: Pan
     return wide
 
 
-def _is_curved(term: Term, names: Names) -> bool:
+def _is_curved(term: Term, names: Names, logged: set[int]) -> bool:
+    """On the scale of the imputation model, in which the `logged` columns are their logarithms."""
     factor, panel = term[0], names.trial.panel
+    if re.fullmatch(r"log(2|10)?\([\w.]+\)", factor.text) and names.place(factor.names[0]) in logged:
+        return False
     continuous = [name for name in factor.names if (j := names.place(name)) >= 0 and not panel.levels[j]]
     return not factor.is_linear_in(continuous)

@@ -10,7 +10,7 @@ from scipy import special
 from missing_pipeline.errors import InputError
 from missing_pipeline.sources.labels import find
 from missing_pipeline.stages.trial import Trial
-from missing_pipeline.stats.arrays import Floats
+from missing_pipeline.stats.arrays import Floats, Mask
 from missing_pipeline.stats.censoring import ABOVE, BELOW
 from missing_pipeline.stats.model import Model
 from missing_pipeline.stats.orders import constant_order, fit_order
@@ -121,14 +121,15 @@ class Scale:
             cells[:] = special.boxcox(positive / self._units[j], power)
         return imputed
 
-    def restore(self, column: int, values: Floats) -> int:
+    def restore(self, column: int, values: Floats, unrounded: Mask | bool = False) -> int:
         """Untransform, round and bound one column's values, in place. Returns how many were moved to a bound."""
         if (power := self.powers.get(column)) is not None:
             # A value below the transform's range comes back just above zero.
             floor = (1e-12 - 1) / power if power else -np.inf
             values[:] = self._units[column] * special.inv_boxcox(np.maximum(values, floor), power)
         if step := self.steps.get(column):
-            values[:] = np.round(np.round(values / step) * step, 12 - int(np.log10(step))) + 0.0
+            rounded = np.round(np.round(values / step) * step, 12 - int(np.log10(step))) + 0.0
+            values[:] = np.where(unrounded, values, rounded)
         low, high = self.bounds.get(column, (None, None))
         within = np.clip(values, -np.inf if low is None else low, np.inf if high is None else high)
         moved = int((within != values).sum())
@@ -140,9 +141,10 @@ class Scale:
         moved = 0
         for j in {*self.powers, *self.bounds, *self.steps}:
             cells = imputed[:, panel.cells_of(j)]
-            moved += self.restore(j, cells)
+            # Rounding a censored value could put it on its limit, which it is known to lie beyond.
+            moved += self.restore(j, cells, panel.censored[panel.missing_rows[j], j] if panel.censoring else False)
             if panel.censoring:
-                # Rounding must not carry a censored value back across its limit.
+                # Nor may a bound carry it back across.
                 side, (lower, upper) = panel.censoring.side[panel.missing_rows[j], j], panel.censoring.limits[j]
                 np.clip(
                     cells, np.where(side == ABOVE, upper, -np.inf), np.where(side == BELOW, lower, np.inf), out=cells

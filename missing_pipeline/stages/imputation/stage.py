@@ -99,6 +99,7 @@ def impute(
         raise InputError(f"The method {method} cannot impute these data: {error}. Simplify the model.") from None
     summary = {"method": method, "m": m, "cells": plan.panel.cells, "transform": scale.describe()}
     _warn_unless_converged(draws)
+    _warn_of_raw_baseline(trial, scale)
 
     def tables() -> g.Tables:
         parameters = parameter_table(draws.parameters, model_terms(study, scale.fitted), trial.panel.arms)
@@ -176,6 +177,18 @@ def _finished(trial: Trial, study: Study, plan: Plan, scale: Scale, draws: Draws
             f"{moved / (m * plan.panel.cells):.0%} of the imputed values were moved to a bound, "
             "which biases their mean "
             "and variance. Consider imputation.transform, or method: chained."
+        )
+
+
+def _warn_of_raw_baseline(trial: Trial, scale: Scale) -> None:
+    panel, j = trial.panel, trial.baseline
+    if j is None or j in scale.powers or panel.levels[j] or scale.powers.get(len(panel.names) - 1, 1) == 1:
+        return
+    if np.nanmin(panel.values[:, j]) > 0:
+        notices.warn(
+            f"imputation.transform covers the outcome and not the baseline, so a high baseline can give huge imputed "
+            f"values. Name both, as in {{{trial.outcome}: log, {panel.names[j]}: log}}, or give the baseline the "
+            "power 1."
         )
 
 

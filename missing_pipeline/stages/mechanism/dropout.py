@@ -12,7 +12,7 @@ from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import FitError, Floats, Mask
 from missing_pipeline.stats.hazard import Hazard, RiskSet, fit_hazard
 from missing_pipeline.stats.linalg import dependent_columns
-from missing_pipeline.stats.panel import indicators
+from missing_pipeline.stats.panel import Panel, indicators
 
 Row = dict[str, Any]
 
@@ -44,6 +44,18 @@ def wald_row(model: str, term: str, estimate: float, std_error: float) -> Row:
     return {"model": model, "term": term, "estimate": estimate, "std_error": std_error, "p_value": p_value}
 
 
+def history_columns(name: str, panel: Panel, column: int, values: Floats | None = None) -> dict[str, Floats]:
+    """A column, or `values` coded like it, as predictors by name: as indicators if it has over two categories."""
+    values, levels = panel.values[:, column] if values is None else values, panel.levels[column]
+    if len(levels) <= 2:
+        return {name: values}
+    return {
+        f"{name} = {level}": np.where(np.isnan(values), np.nan, values == code)
+        for code, level in enumerate(levels)
+        if code
+    }
+
+
 class DropoutModel:
     """Log odds of leaving: the visit, the arm, the baseline and the latest value.
 
@@ -56,16 +68,16 @@ class DropoutModel:
         self.risks = [risk for risk in risk_sets(trial) if risk.leaves.any() and risk.stays.any()]
         self._arms = max(len(panel.arms) - 1, 0)
         self.terms = [f"{arm} - {panel.arms[0]}" for arm in panel.arms[1:]]
-        usable = trial.baseline is not None and len(panel.levels[trial.baseline]) <= 2
-        baseline = [panel.values[:, trial.baseline]] if trial.baseline is not None and usable else []
-        lagged = len(panel.levels[-1]) <= 2
-        self.terms += ["baseline"] * len(baseline) + ["latest value"] * lagged
-        spreads = [np.nanstd(column) for column in baseline] + [np.nanstd(panel.values[:, -1]) or 1.0] * lagged
+        baseline = history_columns("baseline", panel, trial.baseline) if trial.baseline is not None else {}
+        lagged = history_columns("latest value", panel, -1)
+        self.terms += [*baseline, *lagged]
+        spreads = [np.nanstd(column) or 1.0 for column in (baseline | lagged).values()]
         self.spread = np.array([1.0] * self._arms + spreads)
         self.sets = []
         for risk in self.risks:
             rows = np.flatnonzero(risk.stays | risk.leaves)
-            history = [_centred(column[rows]) for column in baseline + [risk.latest] * lagged]
+            known = baseline | history_columns("latest value", panel, -1, risk.latest)
+            history = [_centred(column[rows]) for column in known.values()]
             columns = np.vstack([indicators(panel.arm[rows], self._arms + 1).T, *history]) / self.spread[:, None]
             self.sets.append(RiskSet(columns, risk.leaves[rows]))
         size = len(self.terms)

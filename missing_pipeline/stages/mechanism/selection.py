@@ -44,7 +44,8 @@ def fit_selection_model(trial: Trial) -> tuple[list[Finding], list[Row]]:
     conclusion = (
         f"{'Leaving seems to depend' if p_value < LEVEL else 'No sign that leaving depends'} on the unseen value. "
         "This rests wholly on the outcomes being normal, which cannot be checked where they are missing: skewness "
-        "alone can give or hide such a result. It is a sensitivity check and not a test of MAR."
+        "alone can give or hide such a result. Even under normality, its p-value tends to be too small. It is a "
+        "sensitivity check and not a test of MAR."
     )
     if gapped.any() or not rows.all():
         conclusion += (

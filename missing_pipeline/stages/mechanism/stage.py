@@ -93,6 +93,7 @@ def _overall(trial: Trial, findings: list[Finding]) -> Finding:
     else:
         reading = (
             "Taken together, the tests find no evidence against missing completely at random (MCAR). That is not "
-            "evidence for it: they have little power."
+            "evidence for it: they have little power, and do not ask whether gaps depend on the arm, or missingness on "
+            "a categorical covariate."
         )
     return Finding("overall", f"{reading} {_NOT_PROVEN}", p_value=p_value)

@@ -45,7 +45,11 @@ def fit_suspect(columns: Floats, response: Floats, doubts: Floats) -> SuspectFit
         deviance, totals, *_ = expect(vector)
         return deviance, equation_update(totals)
 
-    maximum = converge(step, np.zeros(size + 1))
+    # Wide priors give a second maximum near a slope of zero, so the readings that are trusted give a start too.
+    trust = 1 / (1 + priors.sum(1))
+    rough = np.linalg.lstsq(x * np.sqrt(trust)[:, None], y * np.sqrt(trust))[0]
+    starts = np.zeros(size + 1), np.append(rough, np.log(np.average((y - x @ rough) ** 2, weights=trust) + 1e-12))
+    maximum = min((converge(step, start) for start in starts), key=lambda found: float(expect(found.estimate)[0]))
     point, identity = maximum.estimate, np.eye(size)
     information = information_from_scores(lambda at: expect(at)[1], equation_score, point)
     information.require_maximum([*["the coefficients"] * size, "a residual variance beyond that of the priors"])
