@@ -20,7 +20,8 @@ from missing_pipeline.stages.ingest.limits import with_censoring
 from missing_pipeline.stages.ingest.plausibility import uninformative, warn_of_closing_visits
 from missing_pipeline.stages.ingest.records import Records, merge_levels, recode
 from missing_pipeline.stages.ingest.variables import read_labels, read_variable, warn_of_missing_codes
-from missing_pipeline.stages.ingest.visits import spread_visits, warn_of_disorder
+from missing_pipeline.stages.ingest.visit_order import warn_of_disorder
+from missing_pipeline.stages.ingest.visits import spread_visits
 from missing_pipeline.stages.trial import SubjectEvents, Trial
 from missing_pipeline.stats.arrays import Integers, Mask
 from missing_pipeline.stats.panel import Panel
