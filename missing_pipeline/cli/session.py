@@ -31,14 +31,15 @@ def load_resources(home: Path | None, file: Path | None = None) -> Resources:
 
 def warn_of_unused_resources(study: Path, used: Resources) -> None:
     """Resources come from the working folder. Say so if the study's own project has settings that would matter."""
+    if used.file:
+        return
     place = study.resolve()
     for project in [place, *place.parents][:4]:
         if (file := project / "resources" / "local.yaml").is_file():
             with suppress(InputError):
                 if Resources.from_file(file).model_dump() == Resources().at(project / "output").model_dump():
                     return
-            if used.file is None:
-                console.say(f"Warning: {file} is not used. Run from {project}, or name it with --resources.")
+            console.say(f"Warning: {file} is not used. Run from {project}, or name it with --resources.")
             return
 
 

@@ -34,7 +34,7 @@ class Events:
             self._donors(self._left, _leavers(trial) & ~stayed, arm, random),
         )
         has_event = (donor >= 0) & (self._events.visit[donor] < visits)
-        visit = np.where(stayed, happens.argmax(1), np.maximum(trial.last_visit + 1, trial.follow_up.start))
+        visit = np.where(stayed, happens.argmax(1), trial.next_visit)
         reason = self._events.reason
         return SubjectEvents(
             np.where(has_event, visit, visits),

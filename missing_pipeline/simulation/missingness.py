@@ -59,11 +59,11 @@ class Missingness:
         panel = trial.panel
         self._kind, self._strength = process.kind, 1.0 if process.strength is None else process.strength
         self._baseline, self._rates = trial.baseline, panel.missing[:, : panel.first_visit].mean(0)
-        self._hazards = {r.visit: r.leaves.sum() / max((r.leaves | r.stays).sum(), 1) for r in risk_sets(trial)}
-        waiting = np.maximum(trial.last_visit + 1, trial.follow_up.start)[trial.ongoing]
+        risks, waiting = list(risk_sets(trial)), trial.next_visit[trial.ongoing]
+        self._hazards = {r.visit: r.leaves.sum() / max((r.leaves | r.stays).sum(), 1) for r in risks}
         self._not_due = {
             r.visit: count / (count + (r.leaves | r.stays).sum())
-            for r in risk_sets(trial)
+            for r in risks
             if (count := (waiting == r.visit).sum())
         }
         reached = trial.last_visit[:, None] >= np.arange(panel.visits)
@@ -72,7 +72,7 @@ class Missingness:
             self._hazards = dict.fromkeys(self._hazards, 1 - (1 - process.rate) ** (1 / len(self._hazards)))
         elif process.rate is not None:
             self._rates = np.where(self._rates > 0, process.rate, 0.0)
-        self._slopes = _dropout_slopes(trial) if process.kind == "fitted" and panel.visits else {}
+        self._slopes = _dropout_slopes(trial) if process.kind == "fitted" and any(r.leaves.any() for r in risks) else {}
         self._complete = [j for j in range(panel.first_visit) if not self._rates[j] and not panel.levels[j]]
         self._effects: dict[int, Floats] = {}
         if not panel.visits and process.kind == "mar" and not self._complete:
@@ -133,8 +133,6 @@ class Missingness:
 
 
 def _dropout_slopes(trial: Trial) -> dict[str, float]:
-    if not any(risk.leaves.any() for risk in risk_sets(trial)):
-        return {}
     model = DropoutModel(trial)
     try:
         fit = fit_hazard(model.sets, model.used) if model.sets else None

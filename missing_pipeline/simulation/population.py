@@ -13,7 +13,6 @@ from missing_pipeline.stages.imputation.stage import impute
 from missing_pipeline.stages.pipeline import Pipeline
 from missing_pipeline.stages.trial import Trial
 from missing_pipeline.stats.arrays import Floats, Integers
-from missing_pipeline.stats.panel import Panel
 
 _LARGE = 100_000
 _MOST_COPIES = 20
@@ -27,10 +26,6 @@ def _like(trial: Trial, rows: Integers, values: Floats, arm: Integers) -> Trial:
     return replace(trial, subjects=subjects, panel=panel, ongoing=np.zeros(len(rows), bool), events=None, extras=extras)
 
 
-def _has_categorical_outcome(panel: Panel) -> bool:
-    return bool(panel.visits and panel.levels[-1])
-
-
 def _source(pipeline: Pipeline) -> Trial:
     """The data that the study fits its model to.
 
@@ -39,9 +34,7 @@ def _source(pipeline: Pipeline) -> Trial:
     """
     panel = Plan.of(pipeline.trial).fitted
     trial = replace(pipeline.trial, panel=panel, events=None)
-    unknown = panel.censored | (
-        panel.missing & (np.array([*map(bool, panel.levels)]) | _has_categorical_outcome(panel))
-    )
+    unknown = panel.censored | (panel.missing & (np.array([*map(bool, panel.levels)]) | panel.has_categorical_outcome))
     if not unknown.any():
         return trial
     copies = int(np.clip(_LARGE // panel.subjects, 1, _MOST_COPIES))
@@ -59,7 +52,7 @@ class Population:
         self._source, observed = _source(pipeline), pipeline.trial.panel
         self._values = (
             CategoricalValues(self._source, pipeline.study)
-            if _has_categorical_outcome(observed)
+            if observed.has_categorical_outcome
             else NormalValues(self._source, pipeline)
         )
         self._size = subjects or observed.subjects

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import openpyxl
@@ -55,14 +55,17 @@ def read_workbook(name: str, content: bytes, reading: Reading, wanted: Sequence[
     return Table(name, header, columns, np.array(list(body), dtype=np.intp), reading)
 
 
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    """A sheet's XML in pieces, which overlap so that no tag is missed for lying across two."""
+    tail = b""
+    while chunk := file.read(2**20):
+        yield tail + chunk
+        tail = chunk[-60:]
+
+
 def _mentions_formula(archive: zipfile.ZipFile, member: str) -> bool:
     with archive.open(member) as file:
-        tail = b""
-        while chunk := file.read(2**20):
-            if any(mark in tail + chunk for mark in (b"<f>", b"<f ", b":f>")):
-                return True
-            tail = chunk[-3:]
-    return False
+        return any(mark in chunk for chunk in _chunks(file) for mark in (b"<f>", b"<f ", b":f>"))
 
 
 def _choose_sheet(name: str, book: Any, reading: Reading, wanted: Sequence[str]) -> tuple[Any, int]:
@@ -107,14 +110,12 @@ def _refuse_merged(name: str, sheet: Any, position: int, used: Sequence[int]) ->
     """Only the first of some merged cells holds their value, and the others would pass for missing ones."""
     # openpyxl's streaming reader does not report merged cells.
     with sheet._get_source() as file:
-        tail = b""
-        while chunk := file.read(2**20):
-            for found in re.findall(rb"mergeCell ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", tail + chunk):
+        for chunk in _chunks(file):
+            for found in re.findall(rb"mergeCell ref=[\"']([A-Z]+\d+:[A-Z]+\d+)[\"']", chunk):
                 cells = CellRange(found.decode())
                 below = cells.max_row > max(cells.min_row, position + 1) > position + 1
                 if below and any(cells.min_col <= j + 1 <= cells.max_col for j in used):
                     raise InputError(f"{name}: the cells {cells} are merged. Unmerge them, and fill in each row.")
-            tail = chunk[-60:]
 
 
 def _refuse_uncalculated(name: str, values: Any, formulas: Any) -> None:

@@ -95,7 +95,7 @@ def select_order(trial: Trial, study: Study) -> g.Tables:
     if panel.censoring:
         notices.warn("In the table `order_selection` only, a value beyond a detection limit is taken to be the limit.")
         panel = panel.at_limits()
-    if panel.visits and panel.levels[-1]:
+    if panel.has_categorical_outcome:
         orders = constant_order(panel.visits, panel.visits)
         fits = [OrderFit(orders, 0, panel.subjects, reasons=("the outcome is categorical",))]
     else:

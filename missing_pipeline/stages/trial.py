@@ -84,6 +84,11 @@ class Trial:
         return last_observed(self.attended)
 
     @cached_property
+    def next_visit(self) -> Integers:
+        """Each subject's first follow-up visit after their last observed one: p for those seen at the end."""
+        return np.asarray(np.maximum(self.last_visit + 1, self.follow_up.start))
+
+    @cached_property
     def status(self) -> Integers:
         """(variables, n): an index of `STATUSES` for every cell of the panel."""
         status = self.panel.missing.T * np.int8(MISSING)

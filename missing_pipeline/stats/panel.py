@@ -85,6 +85,10 @@ class Panel:
         return np.array([column.mean() if len(column) else 0.0 for column in seen])
 
     @property
+    def has_categorical_outcome(self) -> bool:
+        return bool(self.visits and self.levels[-1])
+
+    @property
     def incomplete_categories(self) -> list[int]:
         """The categorical variables that have missing values."""
         return [j for j, levels in enumerate(self.levels) if levels and len(self.missing_rows[j])]

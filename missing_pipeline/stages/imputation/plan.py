@@ -25,8 +25,7 @@ class Plan:
     @classmethod
     def of(cls, trial: Trial, assume: str = "mar", events: str = "apply") -> Self:
         panel, visits = trial.panel, trial.panel.visits
-        first = trial.follow_up.start
-        dropout = np.where(trial.ongoing, visits, np.maximum(trial.last_visit + 1, min(first, visits)))
+        dropout = np.where(trial.ongoing, visits, trial.next_visit)
         event, own = dropout, np.full(panel.subjects, -1)
         if trial.events and events != "ignore":
             event, own = np.where(trial.events.visit < visits, trial.events.visit, dropout), trial.events.assumption

@@ -59,7 +59,7 @@ def method_for(panel: Panel, requested: str) -> str:
     """Chained equations take over from the default where the outcome, or all that is missing, is categorical."""
     if requested not in NORMAL:
         return requested
-    if panel.visits and panel.levels[-1]:
+    if panel.has_categorical_outcome:
         if requested != "antedependence":
             raise InputError(f"The outcome is categorical, which the method {requested} cannot impute. Use chained.")
         return "chained"

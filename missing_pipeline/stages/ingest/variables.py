@@ -34,10 +34,14 @@ def read_labels(table: Table, column: str, missing: Sequence[str] = ()) -> Colum
     return Column(np.where(codes < 0, np.nan, codes)[None], levels)
 
 
+def _missing_codes(study: Study, names: Sequence[str]) -> Sequence[str]:
+    codes = study.missing_codes
+    return (setting_for(codes, names) or ()) if isinstance(codes, dict) else codes
+
+
 def warn_of_missing_codes(column: str, labels: Sequence[str], role: str, study: Study) -> None:
     """Arms and visits take no missing codes, since a 9 that is missing elsewhere can well be a visit."""
-    codes = study.missing_codes
-    for code in (setting_for(codes, [column]) or ()) if isinstance(codes, dict) else codes:
+    for code in _missing_codes(study, [column]):
         if find(code, labels) is not None:
             notices.warn(
                 f"Column '{column}': '{code}' is taken as {role}, although it is among the `missing_codes`. If it "
@@ -48,8 +52,7 @@ def warn_of_missing_codes(column: str, labels: Sequence[str], role: str, study: 
 def read_variable(table: Table, column: str, study: Study, outcome: bool = False) -> Column:
     """A covariate or an outcome. The outcome's settings also hold for each column of wide data."""
     names = [column, study.outcome_name] if outcome else [column]
-    codes = study.missing_codes
-    missing = (setting_for(codes, names) or ()) if isinstance(codes, dict) else codes
+    missing = _missing_codes(study, names)
     if (order := setting_for(study.ordinal, names)) is not None:
         return _ordered(table, column, missing, order)
     if any(find(name, study.categorical) is not None for name in names):
@@ -64,11 +67,12 @@ def read_variable(table: Table, column: str, study: Study, outcome: bool = False
     if not measured and (table.is_labelled(column) or _has_leading_zeros(table, column)):
         return _categorical(table, column, missing)
     parsed = table.numbers(column, missing)
-    if not numeric and (named := table.labels_of_codes(column)):
-        # A pair of answers is no measurement. 0 and 1 become categories later, and keep 1 as the event.
-        if len(named) == 2 and set(named) != {0, 1} and table.is_labelled(column):
+    # 0 and 1 become categories later, and keep 1 as the event.
+    if not numeric and (named := table.labels_of_codes(column)) and set(named) != {0, 1}:
+        # A pair of answers is no measurement.
+        if len(named) == 2 and table.is_labelled(column):
             return _categorical(table, column, missing)
-        if set(named) != {0, 1} and pd.Series(parsed.values).isin(named).any():
+        if pd.Series(parsed.values).isin(named).any():
             notices.warn(
                 f"{table.name}, column '{column}' has value labels, and its codes are used as numbers. If that is "
                 "right, list it under `continuous`. If not, use `categorical`, `ordinal` or `missing_codes`."

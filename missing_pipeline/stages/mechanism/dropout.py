@@ -33,8 +33,7 @@ def risk_sets(trial: Trial) -> Iterator[AtRisk]:
     latest = np.full(panel.subjects, np.nan)
     for visit in range(panel.visits):
         if visit in trial.follow_up:
-            gone = np.maximum(trial.last_visit + 1, trial.follow_up[0])
-            yield AtRisk(visit, trial.last_visit >= visit, (gone == visit) & ~trial.ongoing, latest)
+            yield AtRisk(visit, trial.last_visit >= visit, (trial.next_visit == visit) & ~trial.ongoing, latest)
         column = panel.values[:, panel.first_visit + visit]
         latest = np.where(np.isnan(column), latest, column)
 
